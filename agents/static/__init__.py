@@ -1,0 +1,1 @@
+"""Static solvers behind the `Agent` protocol."""

@@ -1,0 +1,1 @@
+"""Hydra groups, found at pkg://rlpo.configs."""

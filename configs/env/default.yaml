@@ -1,0 +1,16 @@
+# A key marked * also takes values by asset name: 'env.cost_bp={default:10,AAPL:2}'.
+rebalance: weekly  # or daily, monthly, quarterly, every_row
+cost_bp: 10  # * per unit of weight traded
+impact_bp: 0  # * more per unit for a trade the size of the capital; grows with the root of the size
+fixed_fee: 0  # money per asset traded
+capital: 1000000  # starting wealth, for impact and fixed fees
+borrow_bp: 0  # * a year, on shorts
+lag: 0  # rows between a decision and its execution
+max_weight: 1  # *
+min_weight: null  # * by default 0, or -max_weight where shorts are allowed
+cash: false  # true lets wealth stay in cash
+max_leverage: 1  # bound on the sum of absolute weights; above 1 allows shorts
+max_turnover: null  # the most that one rebalance may trade
+groups: null  # 'env.groups={tech:{assets:[AAPL,MSFT],max:0.3}}'
+min_history: null  # rows before a new listing may be bought; by default a quarter of a year
+delisting_return: 0  # earned as a delisted holding turns into cash

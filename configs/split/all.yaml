@@ -1,0 +1,5 @@
+defaults:
+  - holdout
+  - _self_
+
+kind: all

@@ -1,0 +1,74 @@
+"""The ledger. Training, both envs and the backtest keep their books with these functions.
+
+All amounts are shares of wealth. Each function takes NumPy arrays or torch tensors with any
+leading batch axes, and is differentiable wherever the quantity itself is.
+"""
+
+from dataclasses import dataclass
+
+from rlpo.envs.arrays import Array, namespace
+
+SMALLEST_TRADE = 1e-6
+"""A change of weight below this is rounding: it pays no fixed fee."""
+
+
+@dataclass(frozen=True)
+class Costs:
+    """The price of trading. None means that a cost is not charged.
+
+    Attributes:
+        linear: [K] per unit of weight traded.
+        impact: [K] per unit traded, for a trade the size of the starting capital.
+        fixed: per asset traded, as a share of the starting capital.
+    """
+
+    linear: Array
+    impact: Array | None = None
+    fixed: float | None = None
+
+
+def traded(target: Array, holdings: Array) -> Array:
+    """traded = sum_i |a_i - h_i| over risky assets; cash moves free. [..., K] -> [...]."""
+    return abs(target - holdings).sum(-1)
+
+
+def trading_cost(target: Array, holdings: Array, costs: Costs, wealth: Array = 1.0) -> Array:
+    """Cost of moving from `holdings` to `target`, with wealth W in units of the start.
+
+    cost = sum_i  linear_i d_i + impact_i sqrt(W) d_i^1.5 + fixed [d_i > 0] / W,  d = |a - h|
+
+    Shapes: target, holdings [..., K], wealth scalar or [...] -> [...].
+    """
+    size = abs(target - holdings)
+    cost = size @ costs.linear
+    if costs.impact is not None:
+        cost = cost + (size**1.5 @ costs.impact) * wealth**0.5
+    if costs.fixed is not None:
+        cost = cost + costs.fixed * (size > SMALLEST_TRADE).sum(-1) / wealth
+    return cost
+
+
+def gross_return(
+    weights: Array, returns: Array, risk_free: Array, borrow: Array | None = None
+) -> Array:
+    """gross = a.R + (1 - sum a) r_f - borrow.max(-a, 0).
+
+    Shapes: weights, returns, borrow [..., K], risk_free [...] -> [...].
+    """
+    gross = (weights * returns).sum(-1) + (1 - weights.sum(-1)) * risk_free
+    if borrow is not None:
+        gross = gross + (weights.clip(max=0) * borrow).sum(-1)
+    return gross
+
+
+def drift(weights: Array, returns: Array, gross: Array) -> Array:
+    """h' = a (1 + R) / (1 + gross); nothing is left after ruin. [..., K], [...] -> [..., K]."""
+    growth = 1 + gross
+    solvent = growth > 0
+    return weights * (1 + returns) * (solvent / (growth * solvent + ~solvent))[..., None]
+
+
+def net_return(gross: Array, cost: Array) -> Array:
+    """net = (1 - cost)(1 + gross) - 1, and never below -1: wealth stops at zero."""
+    net = gross - cost - cost * gross
+    return namespace(net).where((gross > -1) & (cost < 1), net, -1.0)

@@ -1,0 +1,60 @@
+"""What the dates say: how many rows make a year, and which rows end a period."""
+
+import numpy as np
+import pandas as pd
+
+from rlpo.envs.arrays import Ints
+
+DAYS_PER_YEAR = 365.25
+REBALANCE_PERIODS = {"weekly": "W", "daily": "D", "monthly": "M", "quarterly": "Q", "every_row": ""}
+_CONVENTIONS = {
+    365: "seven-day",
+    252: "daily",
+    52: "weekly",
+    26: "fortnightly",
+    12: "monthly",
+    4: "quarterly",
+    2: "half-yearly",
+    1: "yearly",
+}
+
+
+def periods_per_year(dates: pd.DatetimeIndex) -> float:
+    """Rows per year: 365, 252, 52, 12 and so on where the dates fit, else the measured rate.
+
+    Intraday data count their usual rows per day times their days per year.
+    """
+    days, rows_per_day = np.unique(dates.to_numpy().astype("datetime64[D]"), return_counts=True)
+    return float(np.median(rows_per_day)) * _days_per_year(pd.DatetimeIndex(days))
+
+
+def _days_per_year(days: pd.DatetimeIndex) -> float:
+    if len(days) < 2:
+        return 252.0
+    gaps = np.diff(days.to_numpy()) / np.timedelta64(1, "D")
+    measured = DAYS_PER_YEAR / float(gaps.mean())
+    # Under a year, one weekend or holiday more or less would distort the measured rate.
+    if gaps.sum() < DAYS_PER_YEAR and np.median(gaps) == 1:
+        return 365.0 if days.dayofweek.nunique() == 7 else 252.0
+    nearest = min(_CONVENTIONS, key=lambda rate: abs(np.log(rate / measured)))
+    return float(nearest) if abs(np.log(nearest / measured)) < 0.06 else measured
+
+
+def frequency_name(rows_per_year: float) -> str:
+    """Name a rate of rows in words, such as 'daily' or 'intraday'."""
+    if rows_per_year > 400:
+        return "intraday"
+    return _CONVENTIONS.get(int(rows_per_year), "irregular")
+
+
+def period_ends(dates: pd.DatetimeIndex, rebalance: str) -> Ints:
+    """Rows that are the last of their week, day, month or quarter. The final row is not one."""
+    if rebalance == "every_row":
+        return np.arange(len(dates) - 1)
+    period = dates.to_period(REBALANCE_PERIODS[rebalance])
+    return np.flatnonzero(period[1:] != period[:-1])
+
+
+def iso(date: pd.Timestamp) -> str:
+    """Write a date as ISO text, with the time only where it has one."""
+    return date.date().isoformat() if date == date.normalize() else date.isoformat()

@@ -1,0 +1,146 @@
+"""Position limits, and the projection that makes any target obey them.
+
+The functions take NumPy arrays or torch tensors with any leading batch axes.
+"""
+
+from dataclasses import dataclass
+
+from rlpo.envs.arrays import Array, clamp, like, namespace, take
+
+_MAX_SWEEPS = 500
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Bounds on the summed weight of G disjoint groups: members [G, K] of 0 and 1, bounds [G]."""
+
+    names: tuple[str, ...]
+    members: Array
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The allowed portfolios.
+
+    Attributes:
+        lower, upper: [K] bounds on the weight of an eligible asset.
+        cash: whether the weights may sum to less than 1 (and at least 0).
+        max_short: the most that all shorts may add up to; gross leverage is at most 1 + 2 of it.
+        max_turnover: the most that one rebalance may trade, or None.
+        groups: group bounds, in layers within which no two groups share an asset.
+    """
+
+    lower: Array
+    upper: Array
+    cash: bool = False
+    max_short: float = 0.0
+    max_turnover: float | None = None
+    groups: tuple[Groups, ...] = ()
+
+    def box(self, holdings: Array, eligible: Array, tradable: Array) -> tuple[Array, Array]:
+        """Today's bounds per asset: fixed at the holding if untradable, 0 if not eligible."""
+        where = namespace(holdings).where
+        return (
+            where(tradable, self.lower * eligible, holdings),
+            where(tradable, self.upper * eligible, holdings),
+        )
+
+    def project(self, target: Array, holdings: Array, lower: Array, upper: Array) -> Array:
+        """Move `target` to a nearby allowed portfolio; an allowed one stays where it is.
+
+        `lower` and `upper` come from `box`. Where today's assets cannot absorb all the wealth,
+        the rest stays in cash. Shapes: [..., K] -> [..., K].
+        """
+        weights = self.project_positions(target, lower, upper)
+        if self.max_turnover is None:
+            return weights
+        # Both ends of the segment are allowed, and the amount traded is convex along it.
+        nearest = self.project_positions(holdings, lower, upper)
+        forced = abs(nearest - holdings).sum(-1)
+        wanted = abs(weights - holdings).sum(-1)
+        xp = namespace(target)
+        allowance = xp.maximum(self.turnover_allowance(holdings), forced)
+        share = (allowance - forced) / (wanted - forced).clip(min=1e-12)
+        share = xp.where(wanted <= allowance + 1e-12, 1.0, share)
+        return nearest + share[..., None] * (weights - nearest)
+
+    def turnover_allowance(self, holdings: Array) -> Array:
+        """The most that may be traded. A first purchase that must invest everything is exempt."""
+        any_trade = 2 + 4 * self.max_short
+        limit = any_trade if self.max_turnover is None else self.max_turnover
+        exempt = like((abs(holdings).sum(-1) == 0) & (not self.cash), holdings)
+        return limit + exempt * any_trade
+
+    def group_excess(self, weights: Array) -> Array:
+        """The largest amount by which a group bound is broken. [..., K] -> [...]."""
+        xp = namespace(weights)
+        worst = xp.zeros_like(weights[..., 0])
+        for layer in self.groups:
+            totals = weights @ layer.members.T
+            excess = abs(totals - clamp(totals, layer.lower, layer.upper))
+            worst = xp.maximum(worst, xp.amax(excess, -1))
+        return worst
+
+    def project_positions(self, target: Array, lower: Array, upper: Array) -> Array:
+        """`project` without the limit on turnover."""
+        if self.max_short > 0:
+            target = self._fill_budget(target, lower, upper)
+            lower = _ration_shorts(target, lower, upper, self.max_short)
+        if not self.groups:
+            return self._fill_budget(target, lower, upper)
+        # One layer is solved exactly. Overlapping layers are projected onto in turn.
+        tolerance = 100 * namespace(target).finfo(target.dtype).eps
+        for _ in range(_MAX_SWEEPS if len(self.groups) > 1 else 1):
+            previous = target
+            for layer in self.groups:
+                target = self._fill_budget(target, *_group_box(target, lower, upper, layer))
+            if abs(target - previous).max() < tolerance:
+                break
+        return target
+
+    def _fill_budget(self, target: Array, lower: Array, upper: Array) -> Array:
+        if self.cash:
+            invested = clamp(target, lower, upper).sum(-1, keepdims=True).clip(0, 1)
+            return shift_to_sum(target, lower, upper, invested)
+        return shift_to_sum(target, lower, upper, 1.0)
+
+
+def shift_to_sum(target: Array, lower: Array, upper: Array, total: Array) -> Array:
+    """Euclidean projection onto {lower <= a <= upper, sum a = total}, or the nearest corner.
+
+    a = clip(target + s, lower, upper). The sum is piecewise linear in the shift s, with kinks
+    where an asset leaves its lower bound or meets its upper, so s follows from one sort.
+
+    Shapes: target, lower, upper [..., K], total scalar or [..., 1] -> [..., K].
+    """
+    xp = namespace(target)
+    kinks = xp.concatenate([lower - target, upper - target], -1)
+    order = kinks.argsort(-1)
+    kinks = take(kinks, order)
+    n_free = (2 * (order[..., :-1] < target.shape[-1]) - 1).cumsum(-1)
+    widths = kinks[..., 1:] - kinks[..., :-1]
+    gains = n_free * widths
+    missing = total - lower.sum(-1, keepdims=True) - (gains.cumsum(-1) - gains)
+    whole = missing >= gains
+    steps = xp.where(whole, widths, (missing > 0) * missing / n_free.clip(min=1))
+    return clamp(target + (kinks[..., :1] + steps.sum(-1, keepdims=True)), lower, upper)
+
+
+def _group_box(target: Array, lower: Array, upper: Array, layer: Groups) -> tuple[Array, Array]:
+    """Per-asset bounds that enforce the group bounds for every common shift of `target`."""
+    inside = [x[..., None, :] * layer.members for x in (target, lower, upper)]  # [..., G, K]
+    outside = 1 - layer.members.sum(0)
+    least = shift_to_sum(inside[0], inside[1], inside[2], layer.lower[:, None])
+    most = shift_to_sum(inside[0], inside[1], inside[2], layer.upper[:, None])
+    return least.sum(-2) + outside * lower, most.sum(-2) + outside * upper
+
+
+def _ration_shorts(target: Array, lower: Array, upper: Array, max_short: float) -> Array:
+    """Lower bounds that scale the target's shorts to `max_short`, frozen shorts served first."""
+    frozen = upper.clip(max=0)
+    wanted = target.clip(max=0) - frozen
+    room = (max_short + frozen.sum(-1, keepdims=True)).clip(min=0)
+    scale = (room / (-wanted.sum(-1, keepdims=True)).clip(min=1e-12)).clip(max=1)
+    return namespace(target).maximum(lower, frozen + scale * wanted)

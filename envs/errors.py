@@ -1,0 +1,59 @@
+"""The error for a user's mistake, and the checks that raise it."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """Something the user can mend. The message gives the cause, then the remedy."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """Return " Did you mean 'x'?" for the nearest known word, or nothing."""
+    close = difflib.get_close_matches(word, list(known), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def check_choice(key: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse a value that is not one of `choices`."""
+    names = list(choices)
+    if value not in names:
+        raise InputError(
+            f"{key}={value!r} is not a choice.{suggestion(str(value), names)} "
+            f"Use one of: {', '.join(names)}."
+        )
+
+
+def check_flag(key: str, value: object) -> None:
+    """Refuse anything but True and False: the text 'no' would count as true."""
+    if not isinstance(value, bool):
+        raise InputError(f"{key}={value!r} is not a flag. Use true or false.")
+
+
+def check_number(
+    key: str,
+    value: object,
+    *,
+    at_least: float | None = None,
+    above: float | None = None,
+    at_most: float | None = None,
+    below: float | None = None,
+    whole: bool = False,
+) -> None:
+    """Refuse a value that is not a finite number within the given bounds."""
+    if isinstance(value, Integral if whole else Real) and not isinstance(value, bool):
+        number = float(value)
+        if (
+            math.isfinite(number)
+            and (at_least is None or number >= at_least)
+            and (above is None or number > above)
+            and (at_most is None or number <= at_most)
+            and (below is None or number < below)
+        ):
+            return
+    bounds = {"at least": at_least, "above": above, "at most": at_most, "below": below}
+    wanted = " and ".join(f"{word} {x:g}" for word, x in bounds.items() if x is not None)
+    kind = "a whole number" if whole else "a number"
+    raise InputError(f"{key}={value!r} is not allowed. Set it to {kind} {wanted}".rstrip() + ".")

@@ -1,0 +1,207 @@
+"""The rules of trading, the same for learned and static agents: the `env.*` keys."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from rlpo.envs.accounting import Costs
+from rlpo.envs.arrays import Floats
+from rlpo.envs.calendar import REBALANCE_PERIODS
+from rlpo.envs.constraints import Groups, Limits
+from rlpo.envs.errors import InputError, check_choice, check_flag, check_number, suggestion
+
+PerAsset: TypeAlias = float | Mapping[str, float]
+"""One number for all assets, or numbers by asset name with `default` for the others."""
+
+BASIS_POINT = 1e-4
+_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rules:
+    """When one may trade, what it costs, and which portfolios are allowed.
+
+    Attributes:
+        rebalance: decide at the last row of each such period.
+        cost_bp: cost per unit of weight traded.
+        impact_bp: further cost per unit for a trade the size of `capital`; it grows with the
+            square root of the trade's size.
+        fixed_fee: money paid per asset traded.
+        capital: the starting wealth in money.
+        borrow_bp: yearly fee on short positions.
+        lag: rows between a decision and its execution.
+        max_weight, min_weight: bounds per asset. Without `min_weight` the lower bound is 0,
+            or -max_weight where shorts are allowed.
+        cash: whether wealth may be left in cash.
+        max_leverage: bound on the sum of absolute weights; 1 is long-only.
+        max_turnover: the most that one rebalance may trade.
+        groups: bounds on summed weights, as {name: {assets: [...], min: 0, max: 0.3}}.
+        min_history: rows before a newly listed asset may be bought; by default a quarter of a
+            year, between 12 and 63 rows.
+        delisting_return: what a holding earns as it is turned into cash after its last price.
+    """
+
+    rebalance: str = "weekly"
+    cost_bp: PerAsset = 10.0
+    impact_bp: PerAsset = 0.0
+    fixed_fee: float = 0.0
+    capital: float = 1_000_000.0
+    borrow_bp: PerAsset = 0.0
+    lag: int = 0
+    max_weight: PerAsset = 1.0
+    min_weight: PerAsset | None = None
+    cash: bool = False
+    max_leverage: float = 1.0
+    max_turnover: float | None = None
+    groups: Mapping[str, Mapping[str, Any]] | None = None
+    min_history: int | None = None
+    delisting_return: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_choice("env.rebalance", self.rebalance, REBALANCE_PERIODS)
+        for key in ("cost_bp", "impact_bp", "borrow_bp"):
+            _check_per_asset(key, getattr(self, key), at_least=0, below=10_000)
+        _check_per_asset("max_weight", self.max_weight, at_least=0)
+        check_number("env.fixed_fee", self.fixed_fee, at_least=0)
+        check_number("env.capital", self.capital, above=0)
+        check_number("env.lag", self.lag, at_least=0, whole=True)
+        check_flag("env.cash", self.cash)
+        check_number("env.max_leverage", self.max_leverage, at_least=1)
+        check_number("env.delisting_return", self.delisting_return, at_least=-1)
+        if self.min_weight is not None:
+            _check_per_asset("min_weight", self.min_weight, at_most=1)
+        if self.max_turnover is not None:
+            check_number("env.max_turnover", self.max_turnover, above=0)
+        if self.min_history is not None:
+            check_number("env.min_history", self.min_history, at_least=0, whole=True)
+        if self.groups is not None:
+            _check_groups(self.groups)
+
+    def costs(self, assets: Sequence[str]) -> Costs:
+        """Return the trading costs of these assets."""
+        impact = self._per_asset("impact_bp", assets, 0.0) * BASIS_POINT
+        return Costs(
+            linear=self._per_asset("cost_bp", assets, 10.0) * BASIS_POINT,
+            impact=impact if impact.any() else None,
+            fixed=self.fixed_fee / self.capital if self.fixed_fee else None,
+        )
+
+    def borrow_rates(self, assets: Sequence[str]) -> Floats:
+        """Return the yearly fee on a short in each asset, as a decimal."""
+        return self._per_asset("borrow_bp", assets, 0.0) * BASIS_POINT
+
+    def limits(self, assets: Sequence[str]) -> Limits:
+        """Return the limits on these assets, or refuse them if no portfolio can obey."""
+        max_short = (self.max_leverage - 1) / 2
+        upper = self._per_asset("max_weight", assets, 1.0)
+        lower = self._per_asset("min_weight", assets, -np.minimum(upper, max_short) + 0.0)
+        if max_short == 0 and lower.min() < 0:
+            raise InputError(
+                f"env.min_weight={lower.min():g} allows shorts, but env.max_leverage=1 forbids "
+                "them. Raise env.max_leverage above 1."
+            )
+        limits = Limits(
+            lower, upper, self.cash, max_short, self.max_turnover, self._group_layers(assets)
+        )
+        _refuse_impossible(limits, assets)
+        return limits
+
+    def _per_asset(self, key: str, assets: Sequence[str], default: float | Floats) -> Floats:
+        setting = getattr(self, key)
+        if setting is None:
+            setting = {}
+        elif not isinstance(setting, Mapping):
+            setting = {"default": setting}
+        named = {str(name): value for name, value in setting.items()}
+        values = np.full(len(assets), named.pop("default", default), dtype=np.float64)
+        values[_positions(f"env.{key}", list(named), assets)] = list(named.values())
+        return values
+
+    def _group_layers(self, assets: Sequence[str]) -> tuple[Groups, ...]:
+        groups = self.groups or {}
+        members: dict[str, Floats] = {}
+        layers: list[list[str]] = []
+        for name, group in groups.items():
+            members[name] = np.zeros(len(assets))
+            members[name][_positions(f"env.groups.{name}", group["assets"], assets)] = 1
+            for layer in layers:
+                if not any(members[name] @ members[other] for other in layer):
+                    layer.append(name)
+                    break
+            else:
+                layers.append([name])
+        unbounded = self.max_leverage
+        return tuple(
+            Groups(
+                names=tuple(layer),
+                members=np.array([members[name] for name in layer]),
+                lower=np.array([float(groups[name].get("min", -unbounded)) for name in layer]),
+                upper=np.array([float(groups[name].get("max", unbounded)) for name in layer]),
+            )
+            for layer in layers
+        )
+
+
+def _positions(key: str, names: Sequence[object], assets: Sequence[str]) -> list[int]:
+    position = {name: i for i, name in enumerate(assets)}
+    for name in map(str, names):
+        if name not in position:
+            raise InputError(
+                f"{key} names {name!r}, which is not in the data.{suggestion(name, assets)} "
+                "Use the names that `rlpo describe` shows."
+            )
+    return [position[str(name)] for name in names]
+
+
+def _check_per_asset(key: str, setting: PerAsset, **bounds: Any) -> None:
+    if isinstance(setting, Mapping):
+        for name, value in setting.items():
+            check_number(f"env.{key}.{name}", value, **bounds)
+    else:
+        check_number(f"env.{key}", setting, **bounds)
+
+
+def _check_groups(groups: object) -> None:
+    form = "Write env.groups as {tech: {assets: [AAPL, MSFT], max: 0.3}}."
+    if not isinstance(groups, Mapping):
+        raise InputError(f"env.groups={groups!r} is not a mapping. {form}")
+    for name, group in groups.items():
+        key = f"env.groups.{name}"
+        if not isinstance(group, Mapping) or not isinstance(group.get("assets"), list | tuple):
+            raise InputError(f"{key} has no list of assets. {form}")
+        for entry in group:
+            check_choice(f"A key of {key}", entry, ("assets", "min", "max"))
+        check_number(f"{key}.max", group.get("max", 0), at_least=0)
+        if "min" in group:
+            check_number(f"{key}.min", group["min"], at_most=group.get("max"))
+
+
+def _refuse_impossible(limits: Limits, assets: Sequence[str]) -> None:
+    lower, upper = limits.lower, limits.upper
+    if (crossed := np.flatnonzero(lower > upper)).size:
+        raise InputError(
+            f"env.min_weight is above env.max_weight for {assets[crossed[0]]!r}. Lower the first "
+            "or raise the second."
+        )
+    if not limits.cash and upper.sum() < 1 - _TOLERANCE:
+        raise InputError(
+            f"Weights cannot sum to 1: env.max_weight caps the {len(assets)} assets at "
+            f"{upper.sum():g} in all. Raise env.max_weight to at least 1/{len(assets)}, add "
+            "assets, or set env.cash=true."
+        )
+    if lower.sum() > 1 + _TOLERANCE:
+        raise InputError(
+            f"env.min_weight asks for {lower.sum():g} of the wealth in all. "
+            f"Lower it to at most 1/{len(assets)}."
+        )
+    equal = np.full(len(assets), 1 / len(assets))
+    nearest = limits.project_positions(equal, lower, upper)
+    shortfall = max(nearest.sum() - 1, 0) if limits.cash else abs(nearest.sum() - 1)
+    if max(shortfall, limits.group_excess(nearest)) > 1e-6:
+        names = ", ".join(name for layer in limits.groups for name in layer.names)
+        raise InputError(
+            f"No portfolio obeys env.groups ({names}) together with env.max_weight, "
+            "env.min_weight and weights that sum to 1. Widen a bound, or set env.cash=true."
+        )

@@ -1,0 +1,1 @@
+"""The papers' studies, run with the product's own parts."""

@@ -1,0 +1,43 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+# Set before NumPy or torch load: parallel test workers must not each take every core.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rlpo_command(tmp_path):
+    """Run `python -m rlpo.<name> args...` in a new process that stands in tmp_path."""
+
+    def run(name, *args, expect=0, cwd=tmp_path, env=None):
+        done = subprocess.run(
+            [sys.executable, "-m", f"rlpo.{name}", *map(str, args)],
+            cwd=cwd,
+            env={**os.environ, "COLUMNS": "200", **(env or {})},
+            capture_output=True,
+            text=True,
+            check=False,
+        )
+        assert done.returncode == expect, done.stdout + done.stderr
+        assert "Traceback" not in done.stderr
+        return done
+
+    return run
+
+
+@pytest.fixture
+def real_data():
+    """The folder of real panels and exports, which is not part of the project."""
+    folder = Path(os.environ.get("RLPO_REAL_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("RLPO_REAL_DATA does not name a folder of real data")
+    return folder
