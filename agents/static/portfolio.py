@@ -1,0 +1,142 @@
+"""Programs over a portfolio: the limits and the cost of trading come with the weights."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from rlpo.agents.static.conic import Affine, Program, Term
+from rlpo.agents.static.estimates import matrix_root
+from rlpo.agents.static.problem import Problem
+from rlpo.envs.accounting import Costs, trading_cost
+from rlpo.envs.arrays import Floats
+
+_MOST_SWAPS = 25
+
+
+class Portfolio(Program):
+    """A program whose `weights` lie in the problem's region."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__()
+        self.problem = problem
+        self.weights = self.variables(len(problem.columns))
+        problem.region.constrain(self, self.weights)
+
+    def deviation(self, covariance: Floats) -> Affine:
+        """sqrt(w' covariance w)."""
+        scale = self.problem.scale
+        return scale * self.norm(self.weights.dot(matrix_root(covariance) / scale))
+
+    def solution(self, objective: Term, infeasible: str = "the limits conflict") -> Floats:
+        """Return all variables at the minimum of the objective plus the charge for trading."""
+        if self.problem.cost_weight:
+            costs = _charged_costs(self.problem)
+            sizes = self.absolute(self.weights - self.problem.region.holdings)
+            objective = sizes.dot(costs.linear) + objective
+            if costs.impact is not None:
+                objective += self.three_halves(sizes).dot(costs.impact)
+        return self.minimise(objective, infeasible)
+
+    def best(self, objective: Term, infeasible: str = "the limits conflict") -> Floats:
+        """Return the weights of `solution`."""
+        weights = self.weights.at(self.solution(objective, infeasible))
+        return self.problem.region.without_dust(weights)
+
+
+def charge(problem: Problem, weights: Floats) -> float:
+    """What `Portfolio` adds to an objective for moving to these weights."""
+    return float(trading_cost(weights, problem.region.holdings, _charged_costs(problem)))
+
+
+def _charged_costs(problem: Problem) -> Costs:
+    """Costs per row of the holding period. A fixed fee is not convex, and is left out."""
+    costs, columns = problem.decision.costs, problem.columns
+    share = problem.cost_weight / problem.decision.horizon
+    impact = None if costs.impact is None else share * costs.impact[columns]
+    return Costs(share * costs.linear[columns], impact)
+
+
+def unreachable(target: float) -> str:
+    """The cause to give when a yearly target return makes a program infeasible."""
+    return f"no allowed portfolio is expected to earn {target:.2%} a year in this window"
+
+
+def minimise_quadratic(problem: Problem, quadratic: Floats, gain: Floats) -> Floats:
+    """Minimise w' quadratic w / 2 - gain.w."""
+    if not problem.cost_weight:
+        weights = _active_set(problem, quadratic, gain)
+        if weights is not None and problem.region.allows(weights):
+            return weights
+    program = Portfolio(problem)
+    program.add_quadratic(program.weights, quadratic)
+    return program.best(program.weights.dot(-gain))
+
+
+def _active_set(problem: Problem, quadratic: Floats, gain: Floats) -> Floats | None:
+    """Solve under the bounds and the budget alone; None unless the optimum is certain.
+
+    With the assets at a bound known, the rest follow from one linear system. The guess is revised
+    until every free weight is within its bounds and no bound is held against its gradient.
+    """
+    region, n_assets = problem.region, len(gain)
+    lower, upper = region.lower, region.binding_upper
+    if region.least < region.most:  # cash is one more asset, without risk or gain
+        quadratic, gain = np.pad(quadratic, (0, 1)), np.append(gain, 0.0)
+        lower, upper = np.append(lower, 0.0), np.append(upper, region.most - region.least)
+    unit = max(quadratic.diagonal().max(), np.abs(gain).max(), 1e-300)
+    fixed = lower == upper
+    at_lower, at_upper = fixed, np.zeros_like(fixed)
+    for _ in range(_MOST_SWAPS):
+        free = np.flatnonzero(~at_lower & ~at_upper)
+        weights = np.where(at_lower, lower, np.where(at_upper, upper, 0.0))
+        system = np.ones((len(free) + 1, len(free) + 1))
+        system[:-1, :-1], system[-1, -1] = quadratic[np.ix_(free, free)] / unit, 0
+        wanted = np.append((gain - quadratic @ weights)[free] / unit, region.most - weights.sum())
+        try:
+            solved = np.linalg.solve(system, wanted)
+        except np.linalg.LinAlgError:
+            return None
+        weights[free] = solved[:-1]
+        slope = (quadratic @ weights - gain) / unit + solved[-1]
+        to_lower = fixed | (weights < lower - 1e-12) | (at_lower & (slope >= 0))
+        to_upper = (weights > upper + 1e-12) | (at_upper & (slope <= 0))
+        if (to_lower == at_lower).all() and (to_upper == at_upper).all():
+            error = max(np.abs(slope[free]).max(), abs(weights.sum() - region.most))
+            return weights[:n_assets] if error < 1e-10 else None
+        at_lower, at_upper = to_lower, to_upper
+    return None
+
+
+def solve_with_cvar(
+    problem: Problem,
+    returns: Floats,
+    alpha: float,
+    solve: Callable[[Portfolio, Affine], Floats],
+    guess: Floats | None = None,
+) -> Floats:
+    """Return `solve(program, cvar)`, for cvar = min_b b + mean (-w.R - b)+ / alpha on `returns`.
+
+    Only scenarios near the tail enter the program. Leaving some out can only lower the CVaR, so
+    once the answer's own tail is among those that entered, it is the answer for all of them.
+    `guess` is a portfolio whose tail is a good place to start.
+    """
+    mass, scale = max(alpha * len(returns), 1.0), problem.scale
+    n_tail = math.ceil(mass - 1e-9)
+    if guess is None:
+        guess = 1 / (returns.var(0) + 1e-3 * scale**2)
+    included = np.zeros(len(returns), dtype=bool)
+    included[np.argsort(returns @ guess)[: 2 * n_tail + 20]] = True
+    while True:
+        program = Portfolio(problem)
+        level, losses = program.variables(), program.weights.dot(-returns[included] / scale)
+        excess = program.maximum(losses - level, 0.0)
+        weights = solve(program, scale * (level + excess.sum() * (1 / mass)))
+        outcomes = returns @ weights
+        boundary = np.sort(outcomes[included])[n_tail - 1]
+        if not (outcomes[~included] < boundary - 1e-7 * scale).any():
+            return weights
+        # Scenarios just outside the tail are the likeliest to enter it next.
+        reach = (outcomes < boundary + 1e-7 * scale).sum()
+        included[np.argsort(outcomes)[: min(reach + reach // 2, 4 * included.sum())]] = True
+        included[np.argmin(np.where(included, np.inf, outcomes))] = True

@@ -1,0 +1,103 @@
+"""From a user's table or array of returns to the decision at its last row."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rlpo.envs.arrays import Floats
+from rlpo.envs.calendar import DAYS_PER_YEAR
+from rlpo.envs.errors import InputError, check_number
+from rlpo.envs.exchange import Decision, Exchange
+from rlpo.envs.market import Market
+from rlpo.envs.rules import Rules
+
+_DEFAULT_PERIODS_PER_YEAR = 252.0
+_UNDATED_END = np.datetime64("2001-01-01T00:00:00")
+
+
+def last_decision(
+    returns: pd.DataFrame | Market | Floats,
+    rules: Rules | None = None,
+    holdings: Any = None,
+    signals: pd.DataFrame | Floats | None = None,
+    periods_per_year: float | None = None,
+) -> Decision:
+    """Return the decision at the last row. The arguments are those of `Baseline.weights`."""
+    if periods_per_year is not None:
+        check_number("periods_per_year", periods_per_year, at_least=1)
+    if isinstance(returns, Market):
+        market = returns
+    elif isinstance(returns, pd.DataFrame) and isinstance(returns.index, pd.DatetimeIndex):
+        market = Market.from_returns(returns)
+    else:
+        market = _undated_market(returns, periods_per_year or _DEFAULT_PERIODS_PER_YEAR)
+    if periods_per_year is not None:
+        market = replace(market, periods_per_year=float(periods_per_year))
+    if signals is not None:
+        market = _with_signals(market, signals, dated=market.dates[-1] != _UNDATED_END)
+    exchange = Exchange(market, rules or Rules())
+    return exchange.decision(len(market) - 1, _holdings(holdings, market.assets))
+
+
+def _undated_market(returns: pd.DataFrame | Floats, periods_per_year: float) -> Market:
+    """Evenly spaced rows, the last of which starts a year. A simulated return may pass -100%."""
+    values = _numbers("returns", returns)
+    if values.ndim != 2 or len(values) < 2 or not values.shape[1]:
+        raise InputError(
+            f"The returns have shape {values.shape}. Give at least 2 rows and a column per asset."
+        )
+    n_rows, n_assets = values.shape
+    step = np.timedelta64(round(DAYS_PER_YEAR * 86_400 / periods_per_year), "s")
+    names = returns.columns if isinstance(returns, pd.DataFrame) else range(n_assets)
+    return Market(
+        dates=pd.DatetimeIndex(_UNDATED_END - step * np.arange(n_rows)[::-1]),
+        assets=tuple(map(str, names)),
+        returns=values,
+        priced=~np.isnan(values),
+        member=np.ones(values.shape, dtype=bool),
+        prices=np.broadcast_to(np.nan, values.shape),
+        risk_free=np.zeros(n_rows),
+        signals=np.empty((n_rows, 0)),
+        asset_signals=np.empty((n_rows, n_assets, 0)),
+        periods_per_year=periods_per_year,
+    )
+
+
+def _with_signals(market: Market, signals: pd.DataFrame | Floats, dated: bool) -> Market:
+    table = pd.DataFrame(signals)
+    if dated and isinstance(table.index, pd.DatetimeIndex):
+        table = table.tz_localize(None).sort_index().ffill().reindex(market.dates, method="ffill")
+    if len(table) != len(market):
+        raise InputError(
+            f"The signals have {len(table)} rows and the returns {len(market)}. "
+            "Give one row of signals for each, or index both by date."
+        )
+    names = tuple(map(str, table.columns))
+    return replace(market, signals=_numbers("signals", table), signal_names=names)
+
+
+def _holdings(holdings: Any, assets: tuple[str, ...]) -> Floats:
+    if holdings is None:
+        return np.zeros(len(assets))
+    if isinstance(holdings, Mapping | pd.Series):
+        named = {str(name): weight for name, weight in holdings.items()}
+        if unknown := set(named) - set(assets):
+            raise InputError(f"The holdings name {min(unknown)!r}, which has no returns. Drop it.")
+        holdings = [named.get(asset, 0.0) for asset in assets]
+    weights = _numbers("holdings", holdings)
+    if weights.shape != (len(assets),) or np.isnan(weights).any():
+        raise InputError(f"The holdings need one weight for each of the {len(assets)} assets.")
+    return weights
+
+
+def _numbers(what: str, table: Any) -> Floats:
+    try:
+        values = np.array(table, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The {what} are not all numbers ({error}). Keep only numbers.") from error
+    if np.isinf(values).any():
+        raise InputError(f"The {what} hold an infinite value. Correct it, or make it NaN.")
+    return values

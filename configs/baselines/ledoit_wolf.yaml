@@ -1,0 +1,9 @@
+# Mean-variance on a covariance shrunk towards constant correlation.
+ledoit_wolf:
+  _target_: rlpo.agents.static.LedoitWolf
+  covariance: ledoit_wolf  # sample, ledoit_wolf or ollila_raninen
+  risk_aversion: 10
+  target_return: null  # a year; if set, the least variance that earns it
+  use_cash: true  # whether to hold cash where env.cash allows it
+  cost_weight: 0  # 1 charges a trade to one holding period, 0.1 spreads it over ten
+  window: null  # rows of history; by default the top-level window

@@ -1,0 +1,9 @@
+# max mu.w - (risk_aversion / 2) w'Sw
+mean_variance:
+  _target_: rlpo.agents.static.MeanVariance
+  covariance: sample  # sample, ledoit_wolf or ollila_raninen
+  risk_aversion: 10
+  target_return: null  # a year; if set, the least variance that earns it
+  use_cash: true  # whether to hold cash where env.cash allows it
+  cost_weight: 0  # 1 charges a trade to one holding period, 0.1 spreads it over ten
+  window: null  # rows of history; by default the top-level window
