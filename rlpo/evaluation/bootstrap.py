@@ -7,9 +7,6 @@ import numpy as np
 from rlpo.envs.arrays import Floats, Ints
 from rlpo.evaluation.metrics import ROUNDING
 
-_SMALLEST_ERROR = 0.05
-"""A resample that misses every tail row has no spread. Its error is held at this share."""
-
 
 def block_length(series: Floats) -> float:
     """The longest Politis-White block of any of `series` [N, T], and at least T^(1/3)."""
@@ -61,6 +58,10 @@ def studentise(
     n_rows = series.shape[1]
     starts, lengths = stationary_blocks(n_rows, block, luck.shape[1], rng)
     stops = starts + lengths
+    # A resample that misses the one great crash has a tiny error and so a wild |t|, which would
+    # hide even a plain difference. Short series need that caution; the shares were set by
+    # simulation, so that false findings stay near 5% at every length.
+    least = np.clip(n_rows / 2000, 0.05, 0.7)
     errors, pivots = np.empty(len(series)), np.empty(luck.shape)
     for i, rows in enumerate(series):
         running = np.concatenate([[0], np.tile(rows - rows.mean(), 2).cumsum()])
@@ -68,7 +69,7 @@ def studentise(
         shift = sums.sum(1) / n_rows
         variance = ((sums - lengths * shift[:, None]) ** 2).sum(1) / n_rows**2 + luck[i].var()
         errors[i] = max((shift + luck[i]).std(), ROUNDING)
-        pivots[i] = np.abs(shift + luck[i]) / np.sqrt(variance).clip(_SMALLEST_ERROR * errors[i])
+        pivots[i] = np.abs(shift + luck[i]) / np.sqrt(variance).clip(least * errors[i])
     return errors, pivots
 
 

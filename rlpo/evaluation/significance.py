@@ -19,8 +19,8 @@ from rlpo.evaluation import bootstrap, metrics
 LEVEL = 0.05
 """The chance of any false finding among all the comparisons of one call."""
 
-MIN_ROWS = 24
-"""With fewer rows the worst 5% is about one row, and nothing is tested."""
+MIN_ROWS = {"sharpe": 24, "cvar": 100}
+"""The fewest rows that are tested. With under five in the tail, false findings multiply."""
 
 SIGNS = {"sharpe": 1, "cvar": -1}
 """The tested metrics, and whether more is better."""
@@ -78,7 +78,7 @@ def paired_tests(
 
     Returns:
         A row per pair and metric. Its `finding` is better, worse, indistinguishable, identical
-        or untested.
+        or untested; too few rows give an endless interval and a p-value of 1.
     """
     series = {name: _by_seed(returns[name]) for pair in pairs for name in pair}
     terms = _terms(series, periods_per_year, risk_free)
@@ -89,74 +89,80 @@ def paired_tests(
     if not tests:
         return table
     gaps = np.array([terms[a, m].mean(0) - terms[b, m].mean(0) for a, b, m in tests])
-    apart = np.array([series[a].mean(0) - series[b].mean(0) for a, b, _ in tests])
-    same = np.abs(apart).max(-1) < _SOLVER_NOISE
+    paths = {name: rows.mean(0) for name, rows in series.items()}
+    apart = np.array([paths[a] - paths[b] for a, b, _ in tests])
+    same, defined = np.abs(apart).max(-1) < _SOLVER_NOISE, np.isfinite(gaps).all(-1)
     table["difference"] = gaps.mean(-1)
+    table.loc[defined, ["low", "high", "p_value"]] = [-math.inf, math.inf, 1.0]
     table.loc[same, [*_RESULTS, *_DETAILS, "finding"]] = [0.0, 0.0, 0.0, 1.0, 1.0, 0.0, "identical"]
-    tested = ~same & np.isfinite(gaps).all(-1) & (gaps.shape[1] >= MIN_ROWS)
+    tested = defined & ~same & (table["metric"].map(MIN_ROWS).to_numpy() <= gaps.shape[1])
     if not tested.any():
         return table
 
     rng = np.random.default_rng(seed)
     draws = draws or max(_DRAWS, _DRAWS_PER_TEST * int(tested.sum()) - 1)
-    # Returns are nearly uncorrelated in time; it is their size that clusters, and needs the block.
-    sizes = np.abs([*apart[tested], *(rows.mean(0) for rows in series.values())])
-    block = bootstrap.block_length(np.concatenate([gaps[tested], sizes]))
     luck = {key: bootstrap.seed_luck(rows.mean(-1), draws, rng) for key, rows in terms.items()}
     seed_luck = np.array([luck[a, m] - luck[b, m] for a, b, m in tests])
-    error, pivots = bootstrap.studentise(gaps[tested], seed_luck[tested], block, rng)
-    difference = gaps[tested].mean(-1)
-    critical, corrected, alone = bootstrap.simultaneous(np.abs(difference) / error, pivots, LEVEL)
-    table.loc[tested, ["low", "high", "p_value", *_DETAILS]] = np.column_stack(
-        [difference - critical * error, difference + critical * error, corrected, alone, error]
-    )
-    table.loc[tested, "block_length"] = block
-    ahead = difference * table["metric"].map(SIGNS).to_numpy()[tested] > 0
-    table.loc[tested, "finding"] = np.where(
-        corrected > LEVEL, "indistinguishable", np.where(ahead, "better", "worse")
-    )
+    pivots = np.empty_like(seed_luck)
+    for metric in table["metric"][tested].unique():
+        rows = tested & (table["metric"] == metric).to_numpy()
+        # Tail rows come in clusters, which the size of returns shows better than sparse terms do.
+        sizes = np.abs([*apart[rows], *paths.values()]) if metric == "cvar" else []
+        block = bootstrap.block_length(np.array([*gaps[rows], *sizes]))
+        errors, pivots[rows] = bootstrap.studentise(gaps[rows], seed_luck[rows], block, rng)
+        table.loc[rows, "standard_error"], table.loc[rows, "block_length"] = errors, block
+    table.loc[tested] = _conclude(table[tested], pivots[tested])
     return table
+
+
+def _conclude(tests: pd.DataFrame, pivots: Floats) -> pd.DataFrame:
+    """Fill in intervals, p-values and findings from the resampled |t| [N, B]."""
+    difference, error = tests["difference"].to_numpy(), tests["standard_error"].to_numpy()
+    critical, corrected, alone = bootstrap.simultaneous(np.abs(difference) / error, pivots, LEVEL)
+    side = np.where(difference * tests["metric"].map(SIGNS) > 0, "better", "worse")
+    return tests.assign(
+        low=difference - critical * error,
+        high=difference + critical * error,
+        p_value=corrected,
+        p_value_uncorrected=alone,
+        finding=np.where(corrected > LEVEL, "indistinguishable", side),
+    )
 
 
 def confidence_set(
     returns: Mapping[str, ArrayLike],
-    periods_per_year: float,
     risk_free: ArrayLike = 0.0,
     *,
     seed: int = 0,
     draws: int = 1000,
-) -> pd.DataFrame:
-    """Model confidence set p-values (Hansen, Lunde and Nason 2011), by strategy and metric.
+) -> "pd.Series[float]":
+    """Model confidence set p-values for the Sharpe ratio (Hansen, Lunde and Nason 2011).
 
     The strategies with p >= 0.05 include the truly best one with 95% confidence. `returns` is as
     in `paired_tests`; a strategy with several seeds enters as their mean.
     """
     from arch.bootstrap import MCS
 
-    series = {name: _by_seed(rows) for name, rows in returns.items()}
-    terms = _terms(series, periods_per_year, risk_free)
-    paths = {name: rows.mean(0) for name, rows in series.items()}
-    table = pd.DataFrame(np.nan, index=list(series), columns=list(SIGNS))
-    if min(map(len, paths.values())) < MIN_ROWS:
-        return table
+    excess = {name: _by_seed(rows) - np.asarray(risk_free) for name, rows in returns.items()}
+    losses = pd.DataFrame({name: -sharpe_terms(rows, 1).mean(0) for name, rows in excess.items()})
+    losses = losses.dropna(axis=1)
     # The test divides by each pair's variance, so strategies that coincide enter it once.
+    paths = {name: excess[name].mean(0) for name in losses.columns}
     twin = {
-        name: next(n for n in paths if np.abs(paths[n] - path).max() < _SOLVER_NOISE)
+        name: next(other for other in paths if np.abs(paths[other] - path).max() < _SOLVER_NOISE)
         for name, path in paths.items()
     }
-    block = math.ceil(bootstrap.block_length(np.abs(list(paths.values()))))
-    for metric, sign in SIGNS.items():
-        losses = pd.DataFrame({n: -sign * terms[n, metric].mean(0) for n in twin.values()})
-        losses = losses.dropna(axis=1)
-        p_values = pd.Series(1.0, index=losses.columns)
-        if losses.shape[1] > 1:
-            # A sure difference has no variance either; a trace of noise makes it a certain one.
-            trace = metrics.ROUNDING * np.random.default_rng(seed).standard_normal(losses.shape)
-            test = MCS(losses + trace, LEVEL, draws, block, seed=seed)
-            test.compute()
-            p_values = test.pvalues["Pvalue"]
-        table[metric] = p_values.reindex(list(twin.values())).to_numpy()
-    return table
+    losses = losses[list(dict.fromkeys(twin.values()))]
+    p_values = pd.Series(1.0, losses.columns)
+    if losses.shape[1] > 1 and len(losses) >= MIN_ROWS["sharpe"]:
+        block = bootstrap.block_length(losses.sub(losses.mean(axis=1), axis=0).to_numpy().T)
+        # Multiples of one series have the same terms; a trace of noise gives them a variance.
+        trace = _SOLVER_NOISE * np.random.default_rng(seed).standard_normal(losses.shape)
+        test = MCS(losses + (trace - trace.mean(0)), LEVEL, draws, math.ceil(block), seed=seed)
+        test.compute()
+        p_values = test.pvalues["Pvalue"]
+    found = pd.Series({name: p_values[first] for name, first in twin.items()}, dtype=float)
+    return found.reindex(list(returns))
 
 
 def deflated_sharpe(excess: ArrayLike, n_trials: int, spread: float) -> float:

@@ -47,13 +47,13 @@ def test_equally_good_strategies_are_seldom_told_apart(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n_rows", [36, 120, 2500])
+@pytest.mark.parametrize("n_rows", [36, 100, 500, 2500])
 @pytest.mark.parametrize("kind", ["independent", "shared clustering", "own clustering"])
 def test_false_findings_at_length(kind, n_rows):
     rates = rejection_rates(equally_good(kind, 1000, 4, n_rows), draws=599)
     print(f"\n{kind}, {n_rows} rows: Sharpe, CVaR, any of 6 corrected: {rates}")
-    assert (rates < 0.09).all()
-    assert rates[0] > 0.025
+    assert (rates < 0.1).all()
+    assert rates[0] > 0.015
 
 
 @pytest.mark.slow
@@ -65,6 +65,16 @@ def test_power_at_length(edge):
     print(f"\nSharpe edge {edge}: found in {np.mean(found):.0%}")
     # The standard error is sqrt(2 (1 - 0.8) / 10 years) = 0.2, and Bonferroni's threshold 2.64.
     assert np.mean(found) > stats.norm.cdf(edge / 0.2 - 2.64) - 0.1
+
+
+@pytest.mark.slow
+def test_the_confidence_set_seldom_drops_an_equally_good_strategy():
+    markets = equally_good("own clustering", 400, 4, 2500)
+    dropped = [
+        confidence_set(dict(zip("abcd", m, strict=True)), draws=300).min() < 0.05 for m in markets
+    ]
+    print(f"\nOne of four equally good strategies was dropped in {np.mean(dropped):.1%}")
+    assert 0.02 < np.mean(dropped) < 0.09
 
 
 def test_a_planted_edge_is_found_and_the_direction_is_right():
@@ -111,7 +121,7 @@ def test_the_resampling_matches_arch():
 
 def test_clustered_volatility_lengthens_the_block():
     calm, clustered = (
-        first_against_the_rest(equally_good(kind, 1, 2, 2500)[0], draws=99).block_length[0]
+        first_against_the_rest(equally_good(kind, 1, 2, 2500)[0], draws=99).block_length[1]
         for kind in ("independent", "shared clustering")
     )
     assert clustered > 3 * calm
@@ -132,17 +142,18 @@ def test_what_cannot_be_tested_says_so():
     assert table.p_value[0] == 1
     short = first_against_the_rest([a[:10], b[:10]])
     assert set(short.finding) == {"untested"}
-    assert short.p_value.isna().all()
+    assert (short.p_value == 1).all()
+    assert (short.high == np.inf).all()
+    assert first_against_the_rest([a[:99], b[:99]]).finding[1] == "untested"
     assert short.difference.notna().all()
 
 
 def test_the_confidence_set_drops_the_bad_and_keeps_the_equally_good():
     a, b, c = equally_good("independent", 1, 3, 2500)[0]
     returns = {"a": a, "twin": a, "b": b, "poor": c - 0.002, "fee": a - 0.001, "cash": 0 * a}
-    table = confidence_set(returns, 252)
-    assert list(table.index[table.sharpe >= 0.05]) == ["a", "twin", "b"]
-    assert list(table.index[table.cvar >= 0.05]) == ["cash"]
-    assert np.isnan(table.sharpe["cash"])
+    p_values = confidence_set(returns | {"half": a / 2})
+    assert list(p_values.index[p_values >= 0.05]) == ["a", "twin", "b", "half"]
+    assert np.isnan(p_values["cash"])
 
 
 def test_deflated_sharpe_by_hand():

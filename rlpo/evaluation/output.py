@@ -1,0 +1,91 @@
+"""An evaluation's folder. Its manifest says which files are ours, and only those are replaced."""
+
+import json
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+
+import pandas as pd
+
+from rlpo.envs.calendar import iso
+from rlpo.envs.errors import InputError
+from rlpo.evaluation.result import Evaluation
+from rlpo.files import file_stem, write_csv, write_file
+
+MANIFEST = "evaluation.json"
+REPORT = "report.html"
+RETURNS = "returns.csv"
+_TABLES = ("metrics", "comparisons", "seeds", "costs", "years", "drawdowns")
+_ALWAYS_WRITTEN = (MANIFEST, REPORT, RETURNS, *(f"{table}.csv" for table in _TABLES))
+
+
+def check_folder(folder: Path, more_files: Iterable[str] = ()) -> None:
+    """Refuse a folder in which saving would fail, or would overwrite a file of the user's."""
+    for path in (folder / "weights", folder, *folder.parents):
+        if path.exists() and not path.is_dir():
+            raise InputError(f"{path} is a file, where a folder is needed. Choose another out=.")
+    ours = _own_files(folder)
+    for name in (*_ALWAYS_WRITTEN, *more_files):
+        if name not in ours and (folder / name).exists():
+            raise InputError(
+                f"{folder / name} exists and is not from an earlier evaluation, so it is not "
+                "overwritten. Move it, or choose another out=."
+            )
+
+
+def save_evaluation(evaluation: Evaluation, folder: Path) -> Path:
+    """Write every file aside, then move them in, so that a failure leaves the old set whole."""
+    from rlpo.report.evaluation import evaluation_report
+
+    tables = {RETURNS: evaluation.returns}
+    tables |= {f"weights/{file_stem(name)}.csv": w for name, w in evaluation.weights.items()}
+    tables |= {f"{name}.csv": _flat(getattr(evaluation, name), evaluation) for name in _TABLES}
+    names = [*tables, REPORT]
+    check_folder(folder, names)
+    report, stale = evaluation_report(evaluation), _own_files(folder) - {*names, MANIFEST}
+    try:
+        (folder / "weights").mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as aside:
+            for name, table in tables.items():
+                write_csv(Path(aside, name), table)
+            write_file(Path(aside, REPORT), report)
+            write_file(Path(aside, MANIFEST), _manifest(evaluation, names))
+            for name in stale:
+                (folder / name).unlink(missing_ok=True)
+            for name in (MANIFEST, *names):
+                Path(aside, name).replace(folder / name)
+    except OSError as error:
+        raise InputError(
+            f"Could not write to {folder}: {error.strerror}. Choose another out=."
+        ) from error
+    return folder / REPORT
+
+
+def _flat(table: pd.DataFrame, evaluation: Evaluation) -> pd.DataFrame:
+    flat = table.reset_index(drop="strategy" in table.columns)
+    return flat.assign(in_sample=True) if evaluation.in_sample else flat
+
+
+def _manifest(evaluation: Evaluation, files: list[str]) -> str:
+    manifest = {
+        "rlpo_evaluation": 1,
+        "in_sample": evaluation.in_sample,
+        "test_start": iso(evaluation.dates[0]),
+        "test_end": iso(evaluation.dates[-1]),
+        "data_fingerprint": evaluation.exchange.market.fingerprint(),
+        "verdict": evaluation.verdict,
+        "warnings": evaluation.warnings,
+        "files": files,
+    }
+    return json.dumps(manifest, indent=2) + "\n"
+
+
+def _own_files(folder: Path) -> set[str]:
+    """The files that an earlier evaluation wrote, of the kinds that one can write."""
+    try:
+        manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
+        listed = {MANIFEST, *manifest["files"]} if manifest["rlpo_evaluation"] else set()
+    except (OSError, ValueError, KeyError, TypeError):
+        return set()
+    weights = {f"weights/{path.name}" for path in folder.glob("weights/*.csv")}
+    return listed & {*_ALWAYS_WRITTEN, *weights}

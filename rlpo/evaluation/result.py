@@ -1,0 +1,206 @@
+"""The result of a comparison: backtests over the same rows, and all that follows from them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from rlpo.envs.arrays import Floats
+from rlpo.envs.exchange import Exchange
+from rlpo.evaluation import breakdown, significance, verdict
+from rlpo.evaluation.backtest import Backtest
+from rlpo.evaluation.breakdown import Seeds
+from rlpo.evaluation.learned import Calibration
+
+AGENT = "agent"
+"""The name of the strategy on trial."""
+
+REFERENCE = "equal_weight"
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The settings that the agent was chosen from.
+
+    Attributes:
+        trials: by strategy, its `settings` as text and its mean `validation_score`.
+        n_trials: how many settings were tried, failed ones included. Seeds are not trials.
+    """
+
+    trials: pd.DataFrame
+    n_trials: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation:
+    """Strategies compared over the same test rows. Print it, read its tables, or `save` it.
+
+    Attributes:
+        backtests: by strategy, then by seed.
+        in_sample: whether some agent was fitted on rows that it is tested on.
+        seed: of the resampling.
+        calibration: the critic of `agent` (of its first seed) against what happened.
+        notes: what the agents say of themselves.
+        problems: what the reader must know before trusting the result, beyond `warnings`' own.
+    """
+
+    exchange: Exchange
+    backtests: Mapping[str, Seeds]
+    in_sample: bool = False
+    seed: int = 0
+    calibration: Calibration | None = None
+    sweep: Sweep | None = None
+    notes: tuple[str, ...] = ()
+    problems: tuple[str, ...] = ()
+
+    @cached_property
+    def returns(self) -> pd.DataFrame:
+        """Net return of each test row. Several seeds get a column each, and one of their mean."""
+        means = {name: rows.mean(0) for name, rows in self._net.items()}
+        return pd.DataFrame(means | {n: b.returns for n, b in self.series.items()}, self.dates)
+
+    @property
+    def weights(self) -> dict[str, pd.DataFrame]:
+        """The targets of each column of `returns` that is one backtest."""
+        return {name: backtest.weights for name, backtest in self.series.items()}
+
+    @cached_property
+    def metrics(self) -> pd.DataFrame:
+        """A row per strategy. With several seeds a metric is their mean, beside its spread."""
+        table = breakdown.over_seeds(self.seeds)
+        table["mcs_p_value"] = significance.confidence_set(
+            self._net, self._risk_free, seed=self.seed
+        )
+        if self.sweep is not None:
+            table = table.join(self.sweep.trials).join(self._deflated_sharpe(self.sweep, table))
+        return table
+
+    @cached_property
+    def comparisons(self) -> pd.DataFrame:
+        """Each tested difference, strategy minus benchmark, corrected for their number."""
+        if self.has_agent:
+            pairs = [(AGENT, name) for name in self.baselines]
+        else:
+            pairs = [(name, self.reference) for name in self.baselines if name != self.reference]
+        table = significance.paired_tests(self._net, pairs, *self._clock, seed=self.seed)
+        sharpe = table[table["metric"] == "sharpe"]
+        costs = [
+            breakdown.break_even_bp(
+                self.backtests[a], self.backtests[b], self._risk_free, ahead=d > 0
+            )
+            for (a, b), d in zip(pairs, sharpe["difference"], strict=True)
+        ]
+        return table.assign(break_even_bp=pd.Series(costs, sharpe.index, dtype=float))
+
+    @property
+    def verdict(self) -> str:
+        """The findings in plain words, a statement per line."""
+        return "\n".join(verdict.findings(self))
+
+    @property
+    def warnings(self) -> list[str]:
+        """Likely faults in the data, and whatever failed, was changed or was left out."""
+        return [*self.problems, *self.exchange.market.warnings, *verdict.incidents(self)]
+
+    @cached_property
+    def seeds(self) -> pd.DataFrame:
+        """The metrics of every seed of every strategy."""
+        return breakdown.seed_metrics(self.backtests, *self._clock)
+
+    @cached_property
+    def costs(self) -> pd.DataFrame:
+        """The same decisions at 0, 5, 20 and 50 bp."""
+        return breakdown.by_cost(self.backtests, *self._clock)
+
+    @cached_property
+    def years(self) -> pd.DataFrame:
+        """Return by strategy and calendar year."""
+        return breakdown.by_year(self.backtests, self.dates)
+
+    @cached_property
+    def drawdowns(self) -> pd.DataFrame:
+        """Return by strategy in each of the five deepest drawdowns of the `reference`."""
+        return breakdown.by_drawdown(self.backtests, self.reference, self.closes)
+
+    def save(self, folder: str | PathLike[str]) -> Path:
+        """Write the tables and report.html into `folder`, and return the report's path."""
+        from rlpo.evaluation.output import save_evaluation
+
+        return save_evaluation(self, Path(folder).expanduser())
+
+    def __repr__(self) -> str:
+        from rlpo.report.terminal import summary_text
+
+        return summary_text(self)
+
+    @property
+    def has_agent(self) -> bool:
+        """Whether one strategy is on trial; if not, all are compared with the `reference`."""
+        return AGENT in self.backtests
+
+    @property
+    def baselines(self) -> list[str]:
+        """The strategies other than the agent and its sweep's other settings."""
+        trials = () if self.sweep is None else self.sweep.trials.index
+        return [name for name in self.backtests if name != AGENT and name not in trials]
+
+    @property
+    def reference(self) -> str:
+        """Equal weight, or without it the first baseline."""
+        return REFERENCE if REFERENCE in self.backtests else [*self.baselines, AGENT][0]
+
+    @cached_property
+    def series(self) -> dict[str, Backtest]:
+        """Every backtest, under the name of its column and its weights file."""
+        return {
+            series_name(name, seed, len(seeds)): backtest
+            for name, seeds in self.backtests.items()
+            for seed, backtest in seeds.items()
+        }
+
+    @property
+    def dates(self) -> pd.DatetimeIndex:
+        """The dates of the test rows."""
+        return pd.DatetimeIndex(next(iter(self.series.values())).ledger.index)
+
+    @property
+    def closes(self) -> pd.DatetimeIndex:
+        """The close at which all start in cash, then the test dates."""
+        return self.exchange.market.dates[self._rows.start - 1 : self._rows.stop]
+
+    @property
+    def _rows(self) -> slice:
+        start = int(self.exchange.market.dates.searchsorted(self.dates[0]))
+        return slice(start, start + len(self.dates))
+
+    @property
+    def _risk_free(self) -> Floats:
+        return self.exchange.market.risk_free[self._rows]
+
+    @property
+    def _clock(self) -> tuple[float, Floats]:
+        return self.exchange.market.periods_per_year, self._risk_free
+
+    @cached_property
+    def _net(self) -> dict[str, Floats]:
+        return {name: breakdown.ledger_rows(seeds) for name, seeds in self.backtests.items()}
+
+    def _deflated_sharpe(self, sweep: Sweep, table: pd.DataFrame) -> "pd.Series[float]":
+        names = list(sweep.trials.index)
+        per_row = table["sharpe"][names].dropna() / np.sqrt(self.exchange.market.periods_per_year)
+        # One surviving trial shows no spread; pure luck would give this one.
+        spread = per_row.std() if len(per_row) > 1 else len(self.dates) ** -0.5
+        confidence = [
+            np.mean([significance.deflated_sharpe(row, sweep.n_trials, spread) for row in excess])
+            for excess in (self._net[name] - self._risk_free for name in names)
+        ]
+        return pd.Series(confidence, names, name="deflated_sharpe")
+
+
+def series_name(strategy: str, seed: int, n_seeds: int) -> str:
+    """Name one backtest of a strategy."""
+    return strategy if n_seeds == 1 else f"{strategy}_seed{seed}"

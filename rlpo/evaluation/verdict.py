@@ -1,0 +1,186 @@
+"""An evaluation in plain words: what it found, what went wrong, and what it cannot show."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from rlpo.envs.calendar import iso
+from rlpo.evaluation.breakdown import MAX_COST_BP
+from rlpo.evaluation.significance import LEVEL, MIN_ROWS
+
+if TYPE_CHECKING:
+    from rlpo.evaluation.result import Evaluation
+
+METRIC_NAMES = {"sharpe": "Sharpe ratio", "cvar": "tail loss"}
+IN_SAMPLE = (
+    "IN-SAMPLE: the agent was trained or chosen on rows that it is tested on here. "
+    "These figures flatter it and say nothing of the future."
+)
+
+_RELATIONS = {
+    "better": "better than",
+    "worse": "worse than",
+    "indistinguishable": "indistinguishable from",
+    "identical": "identical to",
+    "untested": "not testable against",
+}
+
+
+def findings(evaluation: "Evaluation") -> list[str]:
+    """The headline, then the statements that support it."""
+    table = evaluation.comparisons
+    if table.empty:
+        lines = ["There is no second strategy to compare with, so nothing was tested."]
+    elif len(evaluation.dates) < MIN_ROWS["sharpe"]:
+        lines = [
+            f"{len(evaluation.dates)} test rows are too few to tell the strategies apart; "
+            f"a test needs {MIN_ROWS['sharpe']}."
+        ]
+    elif evaluation.has_agent:
+        lines = [_agent_headline(table), *_details(evaluation), *_against_the_best(evaluation)]
+    else:
+        lines = [_field_headline(table, evaluation.reference), *_details(evaluation)]
+    if evaluation.in_sample:
+        lines[0] = f"In-sample: {lines[0][0].lower()}{lines[0][1:]}"
+    return [*lines, *_selection(evaluation)]
+
+
+def _agent_headline(table: pd.DataFrame) -> str:
+    """Judge against the strongest opponent: losing to one baseline is not offset by other wins."""
+    sharpe, cvar = (_standing(set(table["finding"][table["metric"] == m])) for m in METRIC_NAMES)
+    if sharpe == cvar:
+        return f"The agent is {sharpe}, in both Sharpe ratio and tail loss."
+    return f"The agent is {sharpe} in Sharpe ratio, and {cvar} in tail loss."
+
+
+def _standing(found: set[str]) -> str:
+    if "worse" in found:
+        return "worse than the best baseline"
+    if "untested" in found and found <= {"untested", "identical"}:
+        return "not testable"
+    if found == {"better"}:
+        return "better than every baseline"
+    if found == {"better", "untested"}:
+        return "better than every testable baseline"
+    return "indistinguishable from the best baseline"
+
+
+def _field_headline(table: pd.DataFrame, reference: str) -> str:
+    winners = table[table["finding"] == "better"]
+    if winners.empty:
+        return f"No strategy is distinguishably better than {reference}."
+    counts = (int((winners["metric"] == metric).sum()) for metric in METRIC_NAMES)
+    sharpe, cvar = ({0: "none is", 1: "1 is"}.get(n, f"{n} are") for n in counts)
+    return (
+        f"Of the strategies compared with {reference}, {sharpe} better in Sharpe ratio and "
+        f"{cvar} better in tail loss."
+    )
+
+
+def _details(evaluation: "Evaluation") -> Iterator[str]:
+    table, of_agent, n_rows = evaluation.comparisons, evaluation.has_agent, len(evaluation.dates)
+    for metric, label in METRIC_NAMES.items():
+        rows, parts = table[table["metric"] == metric], []
+        if n_rows < MIN_ROWS[metric]:
+            parts.append(f"not tested, which takes {MIN_ROWS[metric]} rows")
+        for finding, relation in _RELATIONS.items():
+            names = list(rows["benchmark" if of_agent else "strategy"][rows["finding"] == finding])
+            if names and n_rows >= MIN_ROWS[metric]:
+                who = f"all {len(names)}" if len(names) == len(rows) > 2 else listing(names)
+                parts.append(f"{relation} {who}" if of_agent else f"{finding} for {who}")
+        yield f"{label[0].upper()}{label[1:]}: {'; '.join(parts)}."
+
+
+def _against_the_best(evaluation: "Evaluation") -> Iterator[str]:
+    """How large the doubt is, and what trading may cost, against the best-looking baseline."""
+    table = evaluation.comparisons
+    rows = table[(table["metric"] == "sharpe") & (table["finding"] != "untested")]
+    if rows.empty:
+        return
+    best = rows.sort_values("difference").iloc[0]
+    yield (
+        f"Against the highest Sharpe ratio among the baselines ({best['benchmark']}), the "
+        f"difference is {best['difference']:+.2f}, with an interval of {best['low']:+.2f} to "
+        f"{best['high']:+.2f}. {_cost_of_the_lead(best['break_even_bp'], best['difference'] > 0)}"
+    )
+
+
+def _cost_of_the_lead(break_even_bp: float, ahead: bool) -> str:
+    if break_even_bp == 0:
+        return "The agent would not lead even if trading were free."
+    if math.isinf(break_even_bp):
+        return f"That lead lasts to a cost of {MAX_COST_BP} bp."
+    if ahead:
+        return f"That lead vanishes at a cost of {break_even_bp:.3g} bp."
+    return f"The agent would lead at costs below {break_even_bp:.3g} bp."
+
+
+def _selection(evaluation: "Evaluation") -> Iterator[str]:
+    if not evaluation.has_agent:
+        return
+    agent, sweep = evaluation.metrics.loc["agent"].to_dict(), evaluation.sweep
+    if agent["seeds"] > 1:
+        yield (
+            f"The agent's figures are means over {agent['seeds']:.0f} seeds, whose Sharpe ratios "
+            f"run from {agent['sharpe_min']:.2f} to {agent['sharpe_max']:.2f}."
+        )
+    if sweep is not None and sweep.n_trials > 1:
+        yield (
+            f"The agent is {agent['settings']}, chosen from {sweep.n_trials} settings on "
+            "validation rows alone. Allowing for that many trials, the confidence that its Sharpe "
+            f"ratio is above zero (the deflated Sharpe ratio) is {agent['deflated_sharpe']:.1%}."
+        )
+
+
+def incidents(evaluation: "Evaluation") -> Iterator[str]:
+    """Every failed solve, changed target, unmet limit and ruin."""
+    for name, backtest in evaluation.series.items():
+        of_all = f"of {len(backtest.weights)} rebalances"
+        if backtest.failures:
+            date, reason = next(iter(backtest.failures.items()))
+            yield (
+                f"{name} found no portfolio at {len(backtest.failures)} {of_all} and kept its "
+                f"holdings (first on {date}: {reason})."
+            )
+        if backtest.adjusted:
+            yield f"{name} was moved to an allowed portfolio at {backtest.adjusted} {of_all}."
+        if backtest.unmet:
+            yield f"{name} could not meet every limit at {backtest.unmet} {of_all}."
+        if len(ruin := np.flatnonzero(backtest.returns <= -1)):
+            yield (
+                f"{name} lost everything on {iso(evaluation.dates[ruin[0]])}. Its later returns "
+                "are 0, so its Sharpe ratio and tail loss mean little."
+            )
+
+
+def caveats(evaluation: "Evaluation") -> Iterator[str]:
+    """What even a faultless run of this backtest cannot show."""
+    market, rules = evaluation.exchange.market, evaluation.exchange.rules
+    if market.priced[-1].all() and market.member.all():
+        yield (
+            "Survivorship: every asset still has a price on the last date. If the list was drawn "
+            "up with hindsight, all the strategies look better than they could have been."
+        )
+    if evaluation.has_agent and len(evaluation.backtests["agent"]) == 1:
+        yield (
+            "The agent is one seed, so the intervals leave out the luck of training. "
+            "`rlpo train -m seed=0,1,2` trains several, to be evaluated as one strategy."
+        )
+    if not rules.lag:
+        yield "Trades are filled at the close that they were decided on; `env.lag` delays them."
+    yield (
+        f"The {LEVEL:.0%} error rate covers the comparisons on this page. It cannot cover other "
+        "settings that were tried on the same test rows and then set aside."
+    )
+    yield "Indistinguishable does not mean equal: an interval shows how large a gap could hide."
+
+
+def listing(names: Iterable[str], at_most: int = 4) -> str:
+    """Write `a, b and c`, cutting a long list short."""
+    words = list(names)
+    if len(words) > at_most:
+        words[at_most - 1 :] = [f"{len(words) - at_most + 1} others"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

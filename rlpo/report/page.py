@@ -1,0 +1,126 @@
+"""A page of text, tables and charts, as one HTML file that needs no network.
+
+All text is escaped here, except that inside a figure, which goes through `figures.label`.
+"""
+
+import json
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import jinja2
+import pandas as pd
+from markupsafe import Markup, escape
+from plotly.graph_objects import Figure
+from plotly.offline import get_plotlyjs
+
+from rlpo.report.colours import BETTER, WORSE, tint
+
+
+@dataclass(frozen=True)
+class Notes:
+    """A list of statements, in which `backticks` mark code. An empty list is left out.
+
+    Attributes:
+        tone: `plain`, `warning`, or `verdict`, whose first line is a headline.
+    """
+
+    lines: Sequence[str]
+    title: str = ""
+    tone: str = "plain"
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A frame whose index heads the rows. A missing value is shown as a dash.
+
+    Attributes:
+        formats: by column, a format such as `.1%` or a function; `default_format` for the others.
+        colours: by row name, the colour of its dot.
+        tones: by a cell's text, `good` or `bad`.
+        shaded: tint each number by its sign and size.
+    """
+
+    frame: pd.DataFrame
+    title: str = ""
+    caption: str = ""
+    formats: Mapping[str, str | Callable[[Any], str]] = field(default_factory=dict)
+    default_format: str = ".3g"
+    colours: Mapping[str, str] = field(default_factory=dict)
+    tones: Mapping[str, str] = field(default_factory=dict)
+    shaded: bool = False
+
+    def text(self, column: str, value: Any) -> str:
+        """Write one cell."""
+        if pd.isna(value):
+            return "\N{EN DASH}"
+        if isinstance(value, str):
+            return value
+        form = self.formats.get(column, self.default_format)
+        if callable(form):
+            return form(value)
+        number = re.sub(r"^[+-](?=[0.]+%?$)", "", format(value, form))  # zero has no sign
+        return number.replace("-", "\N{MINUS SIGN}")
+
+    def shade(self, value: float) -> str:
+        """The background of a cell of a shaded table."""
+        if pd.isna(value) or value == 0:
+            return "none"
+        return tint(BETTER if value > 0 else WORSE, 0.35 * min(abs(value) / 0.4, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Chart:
+    """A Plotly figure, or several by name with a menu to choose among them.
+
+    Attributes:
+        legend: colours by name. Clicking one picks out the traces whose `meta` is that name.
+        half: share a row with the next half-width chart, where the screen is wide enough.
+    """
+
+    figure: Figure | Mapping[str, Figure]
+    title: str = ""
+    caption: str = ""
+    legend: Mapping[str, str] = field(default_factory=dict)
+    half: bool = False
+
+    @property
+    def choices(self) -> Mapping[str, Figure]:
+        """The figures by name."""
+        return self.figure if isinstance(self.figure, Mapping) else {"": self.figure}
+
+
+Block: TypeAlias = Notes | Table | Chart
+
+
+@dataclass(frozen=True)
+class Section:
+    """Blocks under a heading."""
+
+    title: str
+    blocks: Sequence[Block]
+
+
+def render_page(title: str, subtitle: str, sections: Sequence[Section], stamp: str = "") -> str:
+    """Return the page's HTML. A `stamp` marks the title and every table and chart."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("rlpo.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(
+        kind=lambda block: type(block).__name__,
+        prose=_prose,
+        figure=lambda figure: json.loads(figure.to_json()),
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    return environment.get_template("page.html").render(
+        title=title, subtitle=subtitle, sections=sections, stamp=stamp, plotly=get_plotlyjs()
+    )
+
+
+def _prose(text: str) -> Markup:
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
