@@ -1,46 +1,143 @@
 """`load_market`: the `data.*` keys."""
 
+import os
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
+from rlpo.envs.data.faults import warn_of_faults, without_padding
+from rlpo.envs.data.kinds import UNITS, decide_kind, simple_returns
+from rlpo.envs.data.membership import with_membership
+from rlpo.envs.data.panel import Choices, Panel, read_panel
+from rlpo.envs.data.reading import Reading, some
+from rlpo.envs.data.risk_free import KINDS, with_risk_free
+from rlpo.envs.data.signals import with_signals
 from rlpo.envs.errors import InputError, check_choice
 from rlpo.envs.market import Market
 
+Path: TypeAlias = str | os.PathLike[str]
+Source: TypeAlias = "Path | Sequence[Path] | pd.DataFrame | pd.Series[Any]"
+"""A file, a folder, a glob, a list of those, or a table in memory."""
+
 
 def load_market(
-    path: Any = None,
+    path: "Source | None" = None,
     *,
     kind: str = "auto",
-    signals: Any = None,
-    risk_free: Any = None,
-    membership: Any = None,
+    signals: "Source | None" = None,
+    risk_free: "Source | float | None" = None,
+    membership: "Source | None" = None,
+    assets: Sequence[str] | None = None,
+    column: str | int | None = None,
+    date_column: str | int | None = None,
+    asset_column: str | int | None = None,
+    sheet: str | None = None,
+    units: str = "auto",
+    date_order: str = "auto",
+    decimal: str = "auto",
+    encoding: str | None = None,
+    missing: Sequence[str | float] | None = None,
+    risk_free_column: str | int | None = None,
+    risk_free_kind: str = "auto",
 ) -> Market:
-    """Read prices or returns, with dates in the first column and a column per asset."""
+    """Read prices or returns, however they were saved, and the tables that go with them.
+
+    The structure is found from the content. `Market.notes` tells how it was read and
+    `Market.warnings` what looks wrong. Ambiguous data raise an `InputError` that names the
+    argument which settles them; the arguments from `column` on are needed only then.
+
+    Args:
+        path: the prices or returns; by default a sample of 20 US stocks.
+        kind: `prices` or `returns`.
+        signals: date,<signal>... or date,asset,<signal>...; a row is known at that date's close.
+        risk_free: yields, returns or a cash index; or a constant yearly rate such as 0.02.
+        membership: spells (asset,start,end), a dated list, or a table of 0 and 1.
+        assets: read only these, in this order.
+        column, date_column, asset_column: a label, or a position counted from 1.
+        sheet: a workbook's sheet.
+        units: of returns: `decimal`, `percent`, `gross` or `log`.
+        date_order: `day_first`, `month_first` or `year_first`.
+        decimal: the decimal mark, `point` or `comma`.
+        encoding: of a file that is not Unicode.
+        missing: further cells that mean "no value".
+        risk_free_column: the rate's column.
+        risk_free_kind: `annual_percent`, `annual_decimal`, `period_percent`, `period_decimal`
+            or `index`.
+    """
     check_choice("data.kind", kind, ("auto", "prices", "returns"))
-    if risk_free is not None or membership is not None:
-        raise InputError("data.risk_free and data.membership cannot be read. Leave them out.")
-    notes: tuple[str, ...] = ()
+    check_choice("data.units", units, ("auto", *UNITS))
+    check_choice("data.risk_free_kind", risk_free_kind, ("auto", *KINDS))
+    if units != "auto" and kind == "prices":
+        raise InputError(f"data.units={units} describes returns. Leave it or data.kind=prices out.")
+    reading = Reading(date_order, decimal, encoding, _texts(missing))
+    choices = Choices(
+        kind=kind if units == "auto" else "returns",
+        sheet=_text(sheet),
+        column=_text(column),
+        date_column=_text(date_column),
+        asset_column=_text(asset_column),
+        assets=_texts(assets) or None,
+    )
     if path is None:
-        from skfolio.datasets import load_sp500_dataset
-
-        path = load_sp500_dataset()
-        notes = ("The sample is a demonstration set of 20 survivors: it has survivorship bias.",)
-    table = _frame(path)
-    if kind == "returns" or (kind == "auto" and (table < 0).any(axis=None)):
-        market = Market.from_returns(table)
+        market = _sample(choices, units, reading)
     else:
-        market = Market.from_prices(table)
+        market = _market(read_panel(path, choices, reading), choices.kind, units, reading)
     if signals is not None:
-        known = _frame(signals).sort_index().ffill().reindex(market.dates, method="ffill")
-        market = replace(
-            market, signals=known.to_numpy(float, copy=True), signal_names=tuple(known.columns)
+        market = with_signals(market, signals, reading)
+    if risk_free is not None:
+        market = with_risk_free(market, risk_free, risk_free_kind, _text(risk_free_column), reading)
+    elif "RF" in market.assets and "Mkt-RF" in market.assets:
+        reading.warn(
+            "'RF' is read as an asset. To let cash earn it, give this file as data.risk_free."
         )
-    return replace(market, notes=notes)
+    if membership is not None:
+        market = with_membership(market, membership, reading)
+    return replace(market, notes=reading.notes, warnings=reading.warnings)
 
 
-def _frame(source: Any) -> pd.DataFrame:
-    if isinstance(source, pd.DataFrame | pd.Series):
-        return pd.DataFrame(source)
-    return pd.read_csv(source, index_col=0, parse_dates=True, float_precision="round_trip")
+def _text(value: object) -> str | None:
+    return None if value is None else str(value)
+
+
+def _texts(values: Any) -> tuple[str, ...]:
+    many = [] if values is None else [values] if np.isscalar(values) else values
+    return tuple(dict.fromkeys(map(str, many)))
+
+
+def _sample(choices: Choices, units: str, reading: Reading) -> Market:
+    from skfolio.datasets import load_sp500_dataset
+
+    reading.note(
+        "This is the sample, a demonstration set of 20 US stocks that all survived. Its "
+        "survivorship bias flatters every backtest; set data.path to your own data."
+    )
+    # Its prices are known to be adjusted, so the warnings of splits would be false.
+    unheard = Reading()
+    return _market(read_panel(load_sp500_dataset(), choices, unheard), choices.kind, units, unheard)
+
+
+def _market(panel: Panel, kind: str, units: str, reading: Reading) -> Market:
+    panel.values = _without_empty(panel.values, reading)
+    kind = decide_kind(panel) if kind == "auto" else kind
+    if kind == "prices":
+        reading.note("The numbers are prices.")
+        market = Market.from_prices(_without_empty(without_padding(panel.values, reading), reading))
+    else:
+        market = Market.from_returns(simple_returns(panel, units, reading))
+    warn_of_faults(market, reading, prices=kind == "prices")
+    if panel.quotes is None:
+        return market
+    quotes = panel.quotes.reindex(index=market.dates, columns=list(market.assets)).to_numpy()
+    return replace(market, prices=np.where((quotes > 0) & market.priced, quotes, market.prices))
+
+
+def _without_empty(values: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    empty = values.isna().all()
+    if empty.all():
+        raise InputError("The data hold dates but no numbers. Check the file, and data.column.")
+    if empty.any():
+        reading.warn(f"Left out, for want of any value: {some(values.columns[empty], 10)}.")
+    return values.loc[:, ~empty] if empty.any() else values

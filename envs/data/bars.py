@@ -1,0 +1,48 @@
+"""Finding the close among columns whose labels are missing or unknown, from the numbers alone."""
+
+from itertools import combinations
+
+import numpy as np
+
+from rlpo.envs.arrays import Floats
+
+MAX_COLUMNS = 16
+_MOSTLY = 0.95
+
+
+def find_close(values: Floats) -> int | None:
+    """Return the column of the (adjusted) close, if four columns are open, high, low and close.
+
+    High and low enclose the other two, and no more widely than a few moves: that sets a bar
+    apart from four assets whose prices never cross. The open is the one that follows the other's
+    previous value. Shapes: values [T, N], oldest first.
+    """
+    usable = np.flatnonzero((values > 0).mean(axis=0) > 0.5)
+    rows = values[:, usable]
+    logs = np.log(rows[(rows > 0).all(axis=1)])
+    if len(logs) < 3 or len(usable) < 4:
+        return None
+    above = (logs[:, :, None] >= logs[:, None, :]).mean(axis=0) >= _MOSTLY
+    apart = np.abs(logs[:, :, None] - logs[:, None, :]).mean(axis=0)
+    moves = np.diff(logs, axis=0)
+    # lag[a, b]: how far column a is from the previous value of column b
+    lag = np.abs(logs[1:, :, None] - logs[:-1, None, :]).mean(axis=0)
+    bars = []
+    for high, low in np.argwhere(above & (apart > 0)):
+        inside = [j for j in np.flatnonzero(above[high] & above[:, low]) if j not in (high, low)]
+        for a, b in combinations(inside, 2):
+            opening, close = (a, b) if lag[a, b] <= lag[b, a] else (b, a)
+            tight = apart[high, low] < 6 * lag[close, close] < 1.5
+            if tight and lag[opening, close] < lag[close, opening]:
+                bars.append(
+                    (max(a, b, high, low), lag[opening, close], close, (opening, high, low))
+                )
+    if not bars:
+        return None
+    *_, close, others = min(bars)
+    # An adjusted close moves exactly as the close does, but for a few rows.
+    for column in sorted(set(range(len(usable))) - {close, *others}):
+        differences = np.abs(moves[:, column] - moves[:, close])
+        if np.median(differences) < 0.02 * lag[close, close]:
+            return int(usable[column])
+    return int(usable[close])
