@@ -12,8 +12,9 @@ import numpy as np
 from rlpo.agents.protocol import SolveError
 from rlpo.envs.arrays import Floats, Ints
 
-_TOLERANCE = 1e-9
-_LOOSEST_TOLERANCE = 1e-6
+# Tolerance, whether each step is refined, and how near to a cone's edge it may go. Refining doubles
+# the time, and chasing the last digits can derail a degenerate program, so these are tried in turn.
+_ATTEMPTS = ((1e-9, False, 0.99), (1e-8, True, 0.99), (1e-7, True, 0.9), (1e-6, True, 0.7))
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -180,6 +181,12 @@ class Program:
         self.square_below_product(x, bound, 1.0)
         return bound
 
+    def sum_of_squares(self, x: Affine) -> Affine:
+        """||x||^2."""
+        bound = self.variables()
+        self._require(stack(bound + 1, bound - 1, 2 * x), [("SecondOrderConeT", len(x) + 2)])
+        return bound
+
     def three_halves(self, x: Affine) -> Affine:
         """|x_i|^1.5."""
         bound = self.variables(len(x))
@@ -205,12 +212,12 @@ class Program:
         entries = (constraints.rows, constraints.columns, -constraints.values)
         matrix = self._matrix(len(constraints), [entries])
         cones = [getattr(clarabel, kind)(size) for kind, size in self._cones]
-        for careful in (False, True):
+        for attempt in _ATTEMPTS:
             result = clarabel.DefaultSolver(
-                quadratic, linear / unit, matrix, constraints.constant, cones, _settings(careful)
+                quadratic, linear / unit, matrix, constraints.constant, cones, _settings(*attempt)
             ).solve()
             status = str(result.status)
-            if status == "Solved" or (careful and status == "AlmostSolved"):
+            if status in ("Solved", "AlmostSolved"):
                 return np.array(result.x)
         if "PrimalInfeasible" in status:
             raise SolveError(infeasible)
@@ -240,15 +247,15 @@ class Program:
         self._require(Affine(rows, joined.columns, joined.values, constant), [cone] * size)
 
 
-def _settings(careful: bool) -> Any:
-    """Refining each step doubles the time, and only ill-conditioned programs need it."""
+def _settings(tolerance: float, refine: bool, step: float) -> Any:
     import clarabel
 
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.max_threads = 1
-    settings.iterative_refinement_enable = careful
+    settings.iterative_refinement_enable = refine
+    settings.max_step_fraction = step
     for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
-        setattr(settings, name, _TOLERANCE)
-        setattr(settings, f"reduced_{name}", _LOOSEST_TOLERANCE)
+        setattr(settings, name, tolerance)
+        setattr(settings, f"reduced_{name}", 10 * tolerance)
     return settings

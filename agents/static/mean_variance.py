@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rlpo.agents.static.baseline import Optimiser, check_draws
+from rlpo.agents.static.conic import Affine
 from rlpo.agents.static.estimates import COVARIANCES
 from rlpo.agents.static.portfolio import Portfolio, minimise_quadratic, unreachable
 from rlpo.agents.static.problem import Problem
@@ -37,9 +38,13 @@ class Markowitz(Optimiser):
             return minimise_quadratic(problem, quadratic, mean)
         program = Portfolio(problem)
         program.add_quadratic(program.weights, quadratic)
-        program.nonnegative(
-            program.weights.dot(mean * problem.periods_per_year) - self.target_return
-        )
+        return self._finish(program, program.weights.dot(mean))
+
+    def _finish(self, program: Portfolio, mean: Affine) -> Floats:
+        """Solve a program whose objective already holds the variance."""
+        if self.target_return is None:
+            return program.best(-mean)
+        program.nonnegative(program.problem.periods_per_year * mean - self.target_return)
         return program.best(0.0, unreachable(self.target_return))
 
 

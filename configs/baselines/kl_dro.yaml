@@ -1,0 +1,13 @@
+# Mean return against the worst mean loss within a Kullback-Leibler ball.
+kl_dro:
+  _target_: rlpo.agents.static.KLDRO
+  radius: 0.5  # in nats
+  risk_aversion: 1
+  law: sample  # sample or posterior
+  value: ex_ante  # ex_ante, or conditional on each posterior draw
+  draws: 20
+  scenarios: 250  # per posterior draw
+  use_cash: false  # whether to hold cash where env.cash allows it
+  cost_weight: 0  # 1 charges a trade to one holding period, 0.1 spreads it over ten
+  window: null  # rows of history; by default the top-level window
+  seed: null  # by default the top-level seed
