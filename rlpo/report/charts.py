@@ -89,7 +89,10 @@ def differences(
 def weights(evaluation: Evaluation) -> Chart:
     """The targets of one backtest at a time."""
     tables = evaluation.weights
-    caption = "Targets at each rebalance, the largest mean holding first; shorts are red."
+    caption = (
+        "Target weights, the largest mean holding first; shorts are red. In a long test each "
+        "column averages a few rebalances."
+    )
     if len(tables) > _MAX_WEIGHT_CHARTS:
         tables = {
             series_name(name, seed, len(seeds)): seeds[seed].weights

@@ -69,7 +69,7 @@ def lines(
     if isinstance(table.index, pd.DatetimeIndex):
         figure.update_xaxes(type="date")
     faint = 1 if not bold else 0.75 if table.shape[1] <= _CROWD else 0.4
-    for name in sorted(table.columns[::-1], key=lambda column: column in bold):
+    for name in sorted(table.columns, key=lambda column: column not in bold)[::-1]:
         figure.add_scatter(
             x=_positions(table.index),
             y=table[name].to_numpy(np.float32),

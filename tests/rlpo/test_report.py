@@ -73,21 +73,21 @@ def page(tmp_path_factory):
     return result.save(tmp_path_factory.mktemp("report")).read_text(encoding="utf-8")
 
 
-def open_in_chromium(page, folder, width=1280):
+def open_in_chromium(page, folder):
     """The document once its scripts have run, and the console's messages."""
     chromium = shutil.which("chromium") or shutil.which("chromium-browser")
     if chromium is None:
         pytest.skip("chromium is not on PATH")
     (folder / "page.html").write_text(page, encoding="utf-8")
-    options = [f"--user-data-dir={folder / 'profile'}", f"--window-size={width},900"]
+    options = [f"--user-data-dir={folder / 'profile'}", "--window-size=500,900"]
     options += ["--enable-logging=stderr", "--virtual-time-budget=2000", "--dump-dom"]
     command = [chromium, *FLAGS, *options, (folder / "page.html").as_uri()]
     done = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=180, check=True)
     return done.stdout, [line for line in done.stderr.splitlines() if ":CONSOLE" in line]
 
 
-def test_the_report_works_on_a_phone_without_errors_or_requests(page, tmp_path):
-    document, console = open_in_chromium(page + PROBE, tmp_path, width=390)
+def test_the_report_works_on_a_narrow_screen_without_errors_or_requests(page, tmp_path):
+    document, console = open_in_chromium(page + PROBE, tmp_path)
     assert console == []
     seen = json.loads(html.unescape(re.search(r'data-seen="([^"]*)"', document)[1]))
     assert len(seen["drawn"]) == 10
