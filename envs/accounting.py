@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from rlpo.envs.arrays import Array, namespace
 
+REWARDS = ("net", "log")
 SMALLEST_TRADE = 1e-6
 """A change of weight below this is rounding: it pays no fixed fee."""
 
@@ -72,3 +73,13 @@ def net_return(gross: Array, cost: Array) -> Array:
     """net = (1 - cost)(1 + gross) - 1, and never below -1: wealth stops at zero."""
     net = gross - cost - cost * gross
     return namespace(net).where((gross > -1) & (cost < 1), net, -1.0)
+
+
+def compound(first: Array, second: Array) -> Array:
+    """(1 + first)(1 + second) - 1."""
+    return first + second + first * second
+
+
+def reward(net: Array, kind: str) -> Array:
+    """The net return, or for `log` its log(1 + net); ruin counts as keeping a millionth."""
+    return net if kind == "net" else namespace(net).log1p(net.clip(min=1e-6 - 1))

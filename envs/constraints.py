@@ -39,6 +39,12 @@ class Limits:
     max_turnover: float | None = None
     groups: tuple[Groups, ...] = ()
 
+    @property
+    def is_simplex(self) -> bool:
+        """Whether long-only weights within the budget are all allowed."""
+        plain = self.max_short == 0 and self.max_turnover is None and not self.groups
+        return plain and bool((self.lower == 0).all() and (self.upper >= 1).all())
+
     def box(self, holdings: Array, eligible: Array, tradable: Array) -> tuple[Array, Array]:
         """Today's bounds per asset: fixed at the holding if untradable, 0 if not eligible."""
         where = namespace(holdings).where

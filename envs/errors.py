@@ -1,9 +1,13 @@
 """The error for a user's mistake, and the checks that raise it."""
 
 import difflib
+import inspect
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral, Real
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
 class InputError(ValueError):
@@ -57,3 +61,18 @@ def check_number(
     wanted = " and ".join(f"{word} {x:g}" for word, x in bounds.items() if x is not None)
     kind = "a whole number" if whole else "a number"
     raise InputError(f"{key}={value!r} is not allowed. Set it to {kind} {wanted}".rstrip() + ".")
+
+
+def call_with_keys(factory: Callable[..., T], group: str, settings: object) -> T:
+    """Call `factory(**settings)`, refusing a key that it does not take."""
+    if not isinstance(settings, Mapping):
+        raise InputError(f"{group}={settings!r} is not a group of keys. Set {group}.<key>=<value>.")
+    parameters = inspect.signature(factory).parameters
+    if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        for key in settings:
+            if key not in parameters:
+                raise InputError(
+                    f"There is no key '{group}.{key}'.{suggestion(str(key), parameters)} "
+                    f"The keys are: {', '.join(parameters)}."
+                )
+    return factory(**settings)

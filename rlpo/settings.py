@@ -1,17 +1,14 @@
 """From a command's config to plain typed objects. Nothing heavy is imported until it is built."""
 
-import inspect
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, cast
 
 from omegaconf import DictConfig, OmegaConf
 
-from rlpo.envs.errors import InputError, suggestion
+from rlpo.envs.errors import call_with_keys
 
 if TYPE_CHECKING:
     from rlpo.envs.market import Market
-
-T = TypeVar("T")
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
@@ -20,19 +17,7 @@ def plain(config: DictConfig) -> dict[str, Any]:
     return cast(dict[str, Any], resolved)
 
 
-def build(factory: Callable[..., T], group: str, settings: object) -> T:
-    """Call `factory(**settings)`, refusing a key that it does not take."""
-    if not isinstance(settings, Mapping):
-        raise InputError(f"{group}={settings!r} is not a group of keys. Set {group}.<key>=<value>.")
-    parameters = inspect.signature(factory).parameters
-    if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
-        for key in settings:
-            if key not in parameters:
-                raise InputError(
-                    f"There is no key '{group}.{key}'.{suggestion(str(key), parameters)} "
-                    f"The keys are: {', '.join(parameters)}."
-                )
-    return factory(**settings)
+build = call_with_keys
 
 
 def build_market(data: Mapping[str, Any]) -> "Market":

@@ -1,0 +1,1 @@
+"""The actor-critic: its settings, networks and updates, and the agent that it deploys."""

@@ -1,0 +1,37 @@
+"""What the actor maximises, and what the critic's forecasts minimise."""
+
+from torch import Tensor
+
+from rlpo.agents.risk import RiskMeasure
+from rlpo.envs.arrays import Array
+
+
+def deviation(risk: RiskMeasure, atoms: Array, probs: Array) -> Array:
+    """rho(-Z) + E Z: the risk that is left once the mean is taken out. [..., N] -> [...].
+
+    With it, (1 - w) E Z - w rho(-Z) = E Z - w deviation.
+    """
+    return risk(-atoms, probs) + (atoms * probs).sum(-1)
+
+
+def dual_norm(weights: Tensor, volatility: Tensor, eligible: Tensor) -> Tensor:
+    """||a||_* = sqrt(sum_i a_i^2 s_i / s), with s the harmonic mean of the volatilities s_i.
+
+    The adversary moves a volatile asset's return more cheaply, so a huge radius leads to inverse
+    volatility. With equal volatilities this is the Euclidean norm. Shapes: [..., K] -> [...].
+    """
+    count = eligible.sum(-1, keepdim=True).clamp(min=1)
+    relative = volatility * (eligible / volatility).sum(-1, keepdim=True) / count
+    return ((weights.square() * relative).sum(-1) + 1e-12).sqrt()
+
+
+def forecast_loss(errors: Tensor, volatility: Tensor, eligible: Tensor) -> Tensor:
+    """Generalised least squares for errors that share one common shock.
+
+    loss = mean_i (e_i - ebar)^2 + ebar^2 / K,  e_i = error_i / volatility_i
+
+    The common shock is one observation, not K. Shapes: [B, K], in units of a reward -> [B].
+    """
+    scaled = errors / volatility.clamp(0.25, 4) * eligible
+    count = eligible.sum(-1).clamp(min=1)
+    return (scaled.square().sum(-1) - (1 - 1 / count) * scaled.sum(-1).square() / count) / count

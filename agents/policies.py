@@ -1,0 +1,143 @@
+"""Policies: how a network's outputs become a law of weights."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from rlpo.agents.allocations import (
+    CONCENTRATION_FLOOR,
+    Allocation,
+    DirichletAllocation,
+    LogisticNormalAllocation,
+    TwoBookAllocation,
+    masked_softmax,
+)
+from rlpo.envs.errors import InputError, check_number
+
+
+@dataclass(frozen=True)
+class PolicyInput:
+    """The actor's outputs for N coordinates: the assets, then cash where it may be held.
+
+    Attributes:
+        scores: [books, ..., N] log-weights up to a constant.
+        knobs: [knobs, ...] free numbers for the whole portfolio, 0 at the start of training.
+        mask: [..., N] the coordinates that may be held.
+        names: the coordinates' names.
+        max_short: the most that shorts may add up to.
+    """
+
+    scores: Tensor
+    knobs: Tensor
+    mask: Tensor
+    names: Sequence[str]
+    max_short: float
+
+
+class Policy(ABC):
+    """Subclass it as a frozen dataclass; the fields are saved with a checkpoint."""
+
+    n_books: ClassVar[int] = 1
+    n_knobs: ClassVar[int] = 1
+
+    @abstractmethod
+    def allocation(self, given: PolicyInput) -> Allocation:
+        """Return the law of the proposed weights."""
+
+    def check(self, assets: Sequence[str], max_short: float) -> None:  # noqa: B027
+        """Refuse a market that this policy cannot serve."""
+
+
+@dataclass(frozen=True)
+class Dirichlet(Policy):
+    """Long-only: concentration = softmax(scores) x a learned precision, plus the floor.
+
+    Attributes:
+        precision: concentration per asset at the start; it is learned within a factor of e^3.
+    """
+
+    precision: float = 200.0
+
+    def __post_init__(self) -> None:
+        check_number("policy.precision", self.precision, above=0)
+
+    def allocation(self, given: PolicyInput) -> Allocation:
+        return _dirichlet(given.scores[0], given.knobs[0], given.mask, self.precision)
+
+
+@dataclass(frozen=True)
+class LogisticNormal(Policy):
+    """Long-only: the softmax of scores plus Gaussian noise.
+
+    Attributes:
+        scale: the noise at the start; it is learned between a tenth and twice of it.
+    """
+
+    scale: float = 0.1
+
+    def __post_init__(self) -> None:
+        # Up to a noise of 0.5 the expansion for the mean is good to about 0.002.
+        check_number("policy.scale", self.scale, above=0, at_most=0.25)
+
+    def allocation(self, given: PolicyInput) -> Allocation:
+        scale = (2 * given.knobs[0].sigmoid()).clamp(min=0.1) * self.scale
+        return LogisticNormalAllocation(given.scores[0], scale, given.mask)
+
+
+@dataclass(frozen=True)
+class TwoBook(Policy):
+    """Long-short: two Dirichlet books and a learned leverage, up to what the rules allow.
+
+    Attributes:
+        precision: as for `Dirichlet`.
+        short_assets: if given, the short book holds these assets and the long book the others.
+            By default both books hold all assets and are netted.
+    """
+
+    n_books: ClassVar[int] = 2
+    n_knobs: ClassVar[int] = 3
+
+    precision: float = 200.0
+    short_assets: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        check_number("policy.precision", self.precision, above=0)
+        if not isinstance(self.short_assets, list | tuple | None):
+            raise InputError("policy.short_assets must be a list of names, such as [AAPL,MSFT].")
+
+    def check(self, assets: Sequence[str], max_short: float) -> None:
+        if max_short == 0:
+            raise InputError(
+                "policy=two_book needs shorts, but env.max_leverage is 1. Raise it, or choose a "
+                "long-only policy."
+            )
+        if self.short_assets is not None and not set() < self._short_names < set(assets):
+            raise InputError(
+                f"policy.short_assets={list(self.short_assets)} must name some, but not all, of "
+                "the assets. Use the names that `rlpo describe` shows."
+            )
+
+    @property
+    def _short_names(self) -> set[str]:
+        return set(map(str, self.short_assets or ()))
+
+    def allocation(self, given: PolicyInput) -> Allocation:
+        long_mask = short_mask = given.mask
+        if names := self._short_names:
+            short = torch.tensor([name in names for name in given.names], device=long_mask.device)
+            long_mask, short_mask = given.mask & ~short, given.mask & short
+        return TwoBookAllocation(
+            _dirichlet(given.scores[0], given.knobs[0], long_mask, self.precision),
+            _dirichlet(given.scores[1], given.knobs[1], short_mask, self.precision),
+            given.max_short * given.knobs[2].sigmoid() * short_mask.any(-1),
+        )
+
+
+def _dirichlet(scores: Tensor, knob: Tensor, mask: Tensor, precision: float) -> DirichletAllocation:
+    total = precision * mask.sum(-1) * (3 * torch.tanh(knob / 3)).exp()
+    alpha = CONCENTRATION_FLOOR + total[..., None] * masked_softmax(scores, mask)
+    return DirichletAllocation(alpha, mask)

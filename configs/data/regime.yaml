@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - signal
+  - _self_
+
+data:
+  synthetic: "regime"

@@ -1,0 +1,2 @@
+_target_: rlpo.agents.policies.Dirichlet
+precision: 200  # concentration per asset at the start

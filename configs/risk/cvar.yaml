@@ -1,0 +1,6 @@
+defaults:
+  - neutral
+  - _self_
+
+_target_: rlpo.agents.risk.CVaR
+alpha: 0.05  # tail mass

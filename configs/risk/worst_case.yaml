@@ -1,0 +1,5 @@
+defaults:
+  - neutral
+  - _self_
+
+_target_: rlpo.agents.risk.WorstCase

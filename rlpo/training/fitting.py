@@ -1,0 +1,232 @@
+"""Train an agent on a market, fold by fold, into a run folder."""
+
+import json
+import sys
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from rlpo.agents.learning import components
+from rlpo.agents.learning.blueprint import Blueprint
+from rlpo.agents.learning.settings import ActorCritic
+from rlpo.envs.calendar import iso
+from rlpo.envs.errors import InputError, check_flag, check_number
+from rlpo.envs.exchange import Exchange
+from rlpo.envs.market import Market
+from rlpo.envs.periods import Periods
+from rlpo.envs.rules import Rules
+from rlpo.envs.split import Fold, Split
+from rlpo.training import folder
+from rlpo.training.checkpoint import Checkpoint, Description
+from rlpo.training.interrupts import StopRequest
+from rlpo.training.run import IN_MEMORY, Run
+from rlpo.training.schedule import Schedule
+from rlpo.training.stage import Stage, Trainer
+
+
+def fit(
+    market: Market,
+    rules: Rules | None = None,
+    split: Split | None = None,
+    *,
+    agent: ActorCritic | None = None,
+    steps: int = Schedule.steps,
+    seed: int = 0,
+    device: str = "auto",
+    run_dir: str | Path | None = None,
+    resume: bool = False,
+    progress: bool = True,
+) -> Run:
+    """Train an agent, and return its run. `run_dir` defaults to a new folder under runs/."""
+    if not isinstance(market, Market):
+        raise InputError(
+            f"fit needs a Market, not a {type(market).__name__}. Use rlpo.load_market(prices)."
+        )
+    job = Job(
+        exchange=Exchange(market, rules or Rules()),
+        split=split or Split(),
+        agent=agent or ActorCritic(),
+        schedule=Schedule(steps=steps),
+        seed=seed,
+        device=device,
+        path=new_folder() if run_dir is None else Path(run_dir).expanduser(),
+        data_settings=IN_MEMORY,
+    )
+    job.train(resume=resume, progress=progress)
+    return Run.open(job.path, trust=True)
+
+
+def new_folder() -> Path:
+    """A name under runs/ that is not taken yet."""
+    stamp = time.strftime("%Y-%m-%d_%H-%M-%S")
+    names = (stamp if n == 1 else f"{stamp}_{n}" for n in range(1, sys.maxsize))
+    return next(path for name in names if not (path := Path("runs", name)).exists())
+
+
+def choose_device(name: str) -> torch.device:
+    """`auto` is CUDA where there is one, else the CPU."""
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    counts = {"cpu": 1, "cuda": torch.cuda.device_count(), "mps": torch.mps.device_count()}
+    kind, _, number = str(name).partition(":")
+    if not (number or "0").isdigit() or int(number or 0) >= counts.get(kind, 0):
+        present = ", ".join(kind for kind, count in counts.items() if count)
+        raise InputError(f"device={name} is not available here. Use one of: auto, {present}.")
+    return torch.device(name)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """Everything that one run is made from."""
+
+    exchange: Exchange
+    split: Split
+    agent: ActorCritic
+    schedule: Schedule
+    seed: int
+    device: str
+    path: Path
+    data_settings: Mapping[str, Any]
+
+    def config(self) -> dict[str, Any]:
+        """The settings as plain data, under the command's keys."""
+        config = {
+            "seed": self.seed,
+            "device": self.device,
+            "data": self.data_settings,
+            "env": asdict(self.exchange.rules),
+            "split": asdict(self.split),
+            **components.to_groups(self.agent),
+            "train": asdict(self.schedule),
+        }
+        plain: dict[str, Any] = json.loads(json.dumps(config, default=_plain_value))
+        return plain
+
+    def train(self, *, resume: bool, progress: bool) -> list[Description]:
+        """Train what is still to be trained, and describe each fold's best checkpoint."""
+        check_number("seed", self.seed, at_least=0, whole=True)
+        check_flag("resume", resume)
+        device, folds = choose_device(self.device), self.split.folds(self.exchange)
+        numbers = list(range(len(folds)))
+        if self.schedule.fold is not None:
+            check_number("train.fold", self.schedule.fold, at_most=len(folds) - 1)
+            numbers = [self.schedule.fold]
+        data = folder.describe_data(self.exchange.market)
+        # Building the first stage finds every mistake that needs the data, before any file is made.
+        stage = self._stage(folds, numbers[0], data)
+        bar = Progress(
+            *Progress.get_default_columns(),
+            MofNCompleteColumn(),
+            console=Console(stderr=True),
+            disable=not progress,
+        )
+        described = []
+        with (
+            folder.claim(self.path, self.config(), data, resume),
+            _torch_settings(self.schedule.threads),
+            StopRequest() as stop,
+            bar,
+        ):
+            self._refuse_fewer_steps()
+            folder.record(self.path, self.config(), data)
+            for number in numbers:
+                stage = stage if number == numbers[0] else self._stage(folds, number, data)
+                if self.split.kind == "all":
+                    choice = self._run(replace(stage, name="selection"), device, stop, bar)
+                    stage = self._refit(stage, choice)
+                described.append(self._run(stage, device, stop, bar))
+        return described
+
+    def _stage(self, folds: list[Fold], number: int, data: dict[str, Any]) -> Stage:
+        exchange, fold, dates = self.exchange, folds[number], self.exchange.market.dates
+        training, scaler = Periods.of(exchange, fold.train)
+        blueprint = Blueprint.measure(self.agent, exchange, training, scaler)
+        notes = [blueprint.operator().note]
+        if exchange.costs.fixed is not None and self.agent.gradient == "pathwise":
+            notes.append(
+                "Fixed fees are charged, but have no derivative, so this learner does not learn to "
+                "avoid them. agent=score_function does."
+            )
+        description = Description(
+            config=self.config(),
+            data=data,
+            blueprint=blueprint.to_data(),
+            candidate=len(blueprint.candidates) - 1,
+            step=0,
+            trained_steps=0,
+            validation_score=None,
+            fold=number,
+            n_folds=len(folds),
+            seen_until=iso(dates[fold.validation[-1]]),
+            acts_from=iso(dates[fold.test.start - 1]),
+            notes=[note for note in notes if note],
+        )
+        validation, _ = Periods.of(exchange, fold.validation, scaler)
+        seed = int(np.random.SeedSequence([self.seed, number]).generate_state(1)[0])
+        steps = self.schedule.steps
+        return Stage(f"fold-{number}", blueprint, training, validation, description, steps, seed)
+
+    def _refit(self, stage: Stage, choice: Description) -> Stage:
+        """Train again on every row, with the candidate and the steps that validation chose."""
+        training, scaler = Periods.of(self.exchange, range(1, len(self.exchange.market)))
+        blueprint = Blueprint.measure(self.agent, self.exchange, training, scaler)
+        description = replace(choice, blueprint=blueprint.to_data(), notes=stage.description.notes)
+        return Stage(stage.name, blueprint, training, None, description, choice.step, stage.seed)
+
+    def _run(
+        self, stage: Stage, device: torch.device, stop: StopRequest, bar: Progress
+    ) -> Description:
+        best, last = (folder.checkpoint_path(self.path, stage.name, x) for x in ("best", "last"))
+        saved = Checkpoint.load(last) if last.exists() else None
+        if best.exists():
+            found = Checkpoint.load(best).description
+            if found.trained_steps == self.schedule.steps and (
+                saved is None or saved.description.trained_steps == stage.steps
+            ):
+                return found
+        trainer = Trainer(stage, self.path, device)
+        if saved is not None and saved.description.trained_steps < stage.steps:
+            trainer.resume(saved)
+        task = bar.add_task(stage.name, total=stage.steps, completed=trainer.learner.steps)
+        try:
+            trainer.run(self.schedule.validate_every, stop, lambda n: bar.update(task, completed=n))
+        except OSError as error:
+            raise InputError(
+                f"Could not write to {self.path}: {error.strerror}. The checkpoints are whole. "
+                "Free some space, then run the same command with resume=true."
+            ) from error
+        return Checkpoint.load(best).description
+
+    def _refuse_fewer_steps(self) -> None:
+        """Also reads every checkpoint, so that a damaged one is found before anything is written."""
+        paths = sorted((self.path / folder.CHECKPOINTS).glob("*/*.safetensors"))
+        saved = [Checkpoint.load(path).description for path in paths]
+        if (done := max((d.trained_steps for d in saved), default=0)) > self.schedule.steps:
+            raise InputError(
+                f"The run in {self.path} has taken {done} steps, more than "
+                f"train.steps={self.schedule.steps}. Raise train.steps, or choose another run_dir."
+            )
+
+
+@contextmanager
+def _torch_settings(threads: int) -> Iterator[None]:
+    """Set the threads, and leave the caller's threads and random state as they were."""
+    previous = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    try:
+        with torch.random.fork_rng(devices=[]):
+            yield
+    finally:
+        torch.set_num_threads(previous)
+
+
+def _plain_value(value: object) -> object:
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
