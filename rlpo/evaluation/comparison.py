@@ -17,6 +17,8 @@ from rlpo.evaluation.result import AGENT, Evaluation, series_name
 Strategies: TypeAlias = Mapping[str, Agent | Mapping[int, Agent]]
 """Agents by name. A strategy that was trained several times is its agents by seed."""
 
+Backtester: TypeAlias = Callable[[Agent, Exchange, int], Backtest]
+
 
 def compare(
     strategies: Strategies,
@@ -26,7 +28,7 @@ def compare(
     *,
     in_sample: bool = False,
     seed: int = 0,
-    backtest: Callable[[Agent, Exchange, int], Backtest] = run_backtest,
+    backtest: Backtester = run_backtest,
 ) -> Evaluation:
     """Backtest each strategy from cash over the test rows, and test their differences.
 

@@ -44,8 +44,8 @@ class Evaluation:
         in_sample: whether some agent was fitted on rows that it is tested on.
         seed: of the resampling.
         calibration: the critic of `agent` (of its first seed) against what happened.
-        notes: what the agents say of themselves.
-        problems: what the reader must know before trusting the result, beyond `warnings`' own.
+        notes: where the strategies come from, for the report.
+        problems: `warnings` from outside the backtests, such as a job that was left out.
     """
 
     exchange: Exchange

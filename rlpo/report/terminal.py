@@ -1,15 +1,23 @@
 """An evaluation as one table and a verdict, for a terminal of 80 columns."""
 
 import io
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 from rich import box
 from rich.console import Console, Group, RenderableType
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
+from rlpo.agents.protocol import Agent
 from rlpo.envs.calendar import frequency_name, iso
+from rlpo.envs.exchange import Exchange
+from rlpo.evaluation.backtest import Backtest
+from rlpo.evaluation.comparison import Backtester
 from rlpo.evaluation.verdict import IN_SAMPLE
 
 if TYPE_CHECKING:
@@ -39,7 +47,7 @@ def describe_test(evaluation: "Evaluation") -> str:
 
 
 def summary(evaluation: "Evaluation") -> RenderableType:
-    """The test, the table, the verdict and the warnings. Users' text is never read as markup."""
+    """The test, the table, the verdict and the warnings."""
     headline, *details = evaluation.verdict.splitlines()
     warnings = evaluation.warnings
     if len(warnings) > _MAX_WARNINGS:
@@ -49,9 +57,9 @@ def summary(evaluation: "Evaluation") -> RenderableType:
         Text(f"Test rows {describe_test(evaluation)}"),
         _table(evaluation.metrics),
         Text("Return, Vol and Turnover are per year; CVaR is of the worst 5% of rows.\n", "dim"),
-        Text(headline, style="bold"),
-        *map(Text, details),
-        *(Text(f"warning: {warning}", style="yellow") for warning in warnings),
+        _text(headline, "bold"),
+        *map(_text, details),
+        *(_text(f"warning: {warning}", "yellow") for warning in warnings),
     )
 
 
@@ -60,6 +68,46 @@ def summary_text(evaluation: "Evaluation") -> str:
     text = io.StringIO()
     Console(file=text, width=80, color_system=None, force_jupyter=False).print(summary(evaluation))
     return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+
+
+def print_summary(evaluation: "Evaluation", report: Path) -> None:
+    """Print the `summary`, and where the files are."""
+    console = Console(highlight=False)
+    with console.capture() as captured:
+        console.print(summary(evaluation))
+        console.line()
+        console.print(_text(f"Report: {report}"), soft_wrap=True)
+        tables = f"Tables: returns.csv, weights/, metrics.csv and more in {report.parent}"
+        console.print(_text(tables), soft_wrap=True)
+    print(captured.get().encode(console.encoding, "replace").decode(console.encoding), end="")
+
+
+@contextmanager
+def backtests_with_progress(
+    strategies: Mapping[str, Mapping[int, Agent]], backtest: Backtester
+) -> Iterator[Backtester]:
+    """Wrap `backtest`, so that a terminal shows which strategy is being worked on."""
+    names = {id(agent): name for name, seeds in strategies.items() for agent in seeds.values()}
+    label = TextColumn("Backtesting {task.description}", markup=False)
+    console = Console(stderr=True)
+    columns = (BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), label)
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        task = bar.add_task("", total=len(names))
+
+        def shown(agent: Agent, exchange: Exchange, start: int) -> Backtest:
+            bar.update(task, description=names[id(agent)])
+            result = backtest(agent, exchange, start)
+            bar.advance(task)
+            return result
+
+        yield shown
+
+
+def _text(words: str, style: str = "") -> Text:
+    """Keep a user's text from being read as markup or from steering the terminal."""
+    return Text("".join(letter if letter.isprintable() else " " for letter in words), style)
 
 
 def _table(metrics: pd.DataFrame) -> Table:
@@ -72,5 +120,5 @@ def _table(metrics: pd.DataFrame) -> Table:
         cells = (
             "-" if pd.isna(row[k]) else format(row[k], form) for k, (_, form) in columns.items()
         )
-        table.add_row(Text(str(name)), *cells, style="bold" if name == "agent" else None)
+        table.add_row(_text(str(name)), *cells, style="bold" if name == "agent" else None)
     return table
