@@ -11,8 +11,9 @@ from rlpo.agents.static.baseline import Optimiser
 from rlpo.agents.static.conic import Affine
 from rlpo.agents.static.estimates import sample_covariance
 from rlpo.agents.static.heuristics import EqualWeight
-from rlpo.agents.static.portfolio import Portfolio, solve_with_cvar
+from rlpo.agents.static.portfolio import Portfolio
 from rlpo.agents.static.problem import Problem, window_rows
+from rlpo.agents.static.tail import solve_with_cvar
 from rlpo.envs.arrays import Floats
 from rlpo.envs.errors import check_choice, check_number
 from rlpo.envs.market import Market

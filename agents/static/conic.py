@@ -12,9 +12,10 @@ import numpy as np
 from rlpo.agents.protocol import SolveError
 from rlpo.envs.arrays import Floats, Ints
 
-# Tolerance, whether each step is refined, and how near to a cone's edge it may go. Refining doubles
-# the time, and chasing the last digits can derail a degenerate program, so these are tried in turn.
-_ATTEMPTS = ((1e-9, False, 0.99), (1e-8, True, 0.99), (1e-7, True, 0.9), (1e-6, True, 0.7))
+# The tolerance, and how near to a cone's edge a step may go. Chasing the last digits can derail a
+# degenerate program, so these are tried in turn.
+_ATTEMPTS = ((1e-9, 0.99), (1e-8, 0.9), (1e-7, 0.8), (1e-6, 0.6))
+_MOST_ENTRIES_FOR_QDLDL = 400_000
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -123,9 +124,16 @@ class Program:
 
     A method named after a convex function returns an upper bound on it, which is tight where the
     objective or a constraint presses it down.
+
+    Attributes:
+        parked: positions of nonnegative variables, outside any quadratic, to be held at 0.
+        reduced_costs: after `minimise`, the objective's slope in each of those. If none is
+            negative, parking them lost nothing.
     """
 
     def __init__(self) -> None:
+        self.parked: Ints = np.empty(0, dtype=np.int64)
+        self.reduced_costs: Floats = np.empty(0)
         self._size = 0
         self._blocks: list[Affine] = []
         self._cones: list[tuple[str, float]] = []
@@ -181,10 +189,11 @@ class Program:
         self.square_below_product(x, bound, 1.0)
         return bound
 
-    def sum_of_squares(self, x: Affine) -> Affine:
-        """||x||^2."""
+    def sum_of_squares(self, x: Affine, divisor: Term = 1.0) -> Affine:
+        """||x||^2 / divisor."""
         bound = self.variables()
-        self._require(stack(bound + 1, bound - 1, 2 * x), [("SecondOrderConeT", len(x) + 2)])
+        cone = stack(bound + divisor, bound - divisor, 2 * x)
+        self._require(cone, [("SecondOrderConeT", len(cone))])
         return bound
 
     def three_halves(self, x: Affine) -> Affine:
@@ -201,27 +210,36 @@ class Program:
 
     def minimise(self, objective: Term, infeasible: str = "the limits conflict") -> Floats:
         """Return the solution, or raise SolveError; `infeasible` is the cause if there is none."""
-        import clarabel
-
         goal, constraints = _affine(objective), stack(*self._blocks)
         linear = np.bincount(goal.columns, goal.values, self._size).astype(np.float64)
-        quadratic = self._matrix(self._size, self._quadratics)
         # The tolerances are absolute, while objectives range from daily variances to huge radii.
-        unit = max(np.abs(linear).max(), np.abs(quadratic.data).max(initial=0), 1e-300)
+        sizes = [np.abs(values).max(initial=1e-300) for _, _, values in self._quadratics]
+        unit = max([np.abs(linear).max(initial=1e-300), *sizes])
+        quadratic = self._matrix(self._size, self._quadratics)
         quadratic.data /= unit
         entries = (constraints.rows, constraints.columns, -constraints.values)
-        matrix = self._matrix(len(constraints), [entries])
-        cones = [getattr(clarabel, kind)(size) for kind, size in self._cones]
-        for attempt in _ATTEMPTS:
-            result = clarabel.DefaultSolver(
-                quadratic, linear / unit, matrix, constraints.constant, cones, _settings(*attempt)
-            ).solve()
-            status = str(result.status)
-            if status in ("Solved", "AlmostSolved"):
-                return np.array(result.x)
-        if "PrimalInfeasible" in status:
-            raise SolveError(infeasible)
-        raise SolveError(f"the solver stopped with status {status}")
+        matrix, constant = self._matrix(len(constraints), [entries]), constraints.constant
+        if not self.parked.size:
+            return _solve(quadratic, linear / unit, matrix, constant, self._cones, infeasible)[0]
+        active = np.delete(np.arange(self._size), self.parked)
+        kept = matrix[:, active]
+        # A parked variable leaves its bound behind as 0 >= 0, which has no interior.
+        is_bound = np.repeat(
+            [kind == "NonnegativeConeT" for kind, _ in self._cones],
+            [int(size) if kind != "PowerConeT" else 3 for kind, size in self._cones],
+        )
+        is_void = is_bound & (constant == 0) & (np.bincount(kept.indices, None, len(constant)) == 0)
+        solution = np.zeros(self._size)
+        solution[active], prices = _solve(
+            quadratic[active][:, active],
+            linear[active] / unit,
+            kept,
+            constant + is_void,
+            self._cones,
+            infeasible,
+        )
+        self.reduced_costs = (linear / unit + matrix.T @ (prices * ~is_void))[self.parked]
+        return solution
 
     def _matrix(self, n_rows: int, parts: list[tuple[Ints, Ints, Floats]]) -> Any:
         from scipy.sparse import csc_array
@@ -247,15 +265,34 @@ class Program:
         self._require(Affine(rows, joined.columns, joined.values, constant), [cone] * size)
 
 
-def _settings(tolerance: float, refine: bool, step: float) -> Any:
+def _solve(
+    quadratic: Any,
+    linear: Floats,
+    matrix: Any,
+    constant: Floats,
+    cones: list[tuple[str, float]],
+    infeasible: str,
+) -> tuple[Floats, Floats]:
+    """Minimise x'Px / 2 + q.x with constant - matrix x in the cones; return x and the duals."""
     import clarabel
 
     settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.max_threads = 1
-    settings.iterative_refinement_enable = refine
-    settings.max_step_fraction = step
-    for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
-        setattr(settings, name, tolerance)
-        setattr(settings, f"reduced_{name}", 10 * tolerance)
-    return settings
+    settings.verbose, settings.max_threads = False, 1
+    is_large = matrix.nnz + quadratic.nnz > _MOST_ENTRIES_FOR_QDLDL
+    settings.direct_solve_method = "auto" if is_large else "qdldl"
+    shapes = [getattr(clarabel, kind)(size) for kind, size in cones]
+    for tolerance, step in _ATTEMPTS:
+        settings.max_step_fraction = step
+        for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
+            setattr(settings, name, tolerance)
+            setattr(settings, f"reduced_{name}", 10 * tolerance)
+        solver = clarabel.DefaultSolver(quadratic, linear, matrix, constant, shapes, settings)
+        result = solver.solve()
+        status = str(result.status)
+        if status in ("Solved", "AlmostSolved"):
+            return np.array(result.x), np.array(result.z)
+        if status == "PrimalInfeasible":
+            break
+    if "PrimalInfeasible" in status:
+        raise SolveError(infeasible)
+    raise SolveError(f"the solver stopped with status {status}")

@@ -15,9 +15,10 @@ from rlpo.agents.static.bundle import minimise_convex
 from rlpo.agents.static.conic import Affine
 from rlpo.agents.static.estimates import sample_covariance
 from rlpo.agents.static.outcomes import OutcomeLaw, worst_case_probs
-from rlpo.agents.static.portfolio import Portfolio, solve_with_cvar
+from rlpo.agents.static.portfolio import Portfolio
 from rlpo.agents.static.posterior import Posterior, too_many_draws
 from rlpo.agents.static.problem import Problem
+from rlpo.agents.static.tail import solve_with_cvar
 from rlpo.envs.arrays import Floats
 from rlpo.envs.errors import InputError, check_choice, check_number
 from rlpo.envs.market import Market

@@ -34,8 +34,12 @@ class VarianceLoss:
         (mean, root), (stress_mean, stress_root) = self._moments
         w, g = program.weights, self.mean_weight
         normal = program.sum_of_squares(stack(w.dot(root), w.dot(mean) - level))
-        spread = program.norm(stack(w.dot(stress_root), w.dot(stress_mean) - level - g / 2))
-        stress = program.square(radii * program.norm(w) + spread) - g * level - g**2 / 4
+        # Writing ||w.R - b - g/2||_S as g/2 - gap + extra cancels g^2/4, which can dwarf the rest.
+        gap, extra = w.dot(stress_mean) - level, program.variables()
+        divisor = (extra - 2 * gap + g) * (1 / (1 + g))
+        program.nonnegative((1 + g) * extra - program.sum_of_squares(w.dot(stress_root), divisor))
+        reach = radii * program.norm(w) - gap + extra
+        stress = program.square(reach) + g * (reach - level)
         return (1 - shares) * (normal - g * w.dot(mean)) + shares * stress
 
     def at(self, w: Floats, level: float, shares: Floats, radii: Floats) -> tuple[Floats, Floats]:

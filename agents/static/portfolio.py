@@ -1,8 +1,5 @@
 """Programs over a portfolio: the limits and the cost of trading come with the weights."""
 
-import math
-from collections.abc import Callable
-
 import numpy as np
 
 from rlpo.agents.static.conic import Affine, Program, Term
@@ -106,37 +103,3 @@ def _active_set(problem: Problem, quadratic: Floats, gain: Floats) -> Floats | N
             return weights[:n_assets] if error < 1e-10 else None
         at_lower, at_upper = to_lower, to_upper
     return None
-
-
-def solve_with_cvar(
-    problem: Problem,
-    returns: Floats,
-    alpha: float,
-    solve: Callable[[Portfolio, Affine], Floats],
-    guess: Floats | None = None,
-) -> Floats:
-    """Return `solve(program, cvar)`, for cvar = min_b b + mean (-w.R - b)+ / alpha on `returns`.
-
-    Only scenarios near the tail enter the program. Leaving some out can only lower the CVaR, so
-    once the answer's own tail is among those that entered, it is the answer for all of them.
-    `guess` is a portfolio whose tail is a good place to start.
-    """
-    mass, scale = max(alpha * len(returns), 1.0), problem.scale
-    n_tail = math.ceil(mass - 1e-9)
-    if guess is None:
-        guess = 1 / (returns.var(0) + 1e-3 * scale**2)
-    included = np.zeros(len(returns), dtype=bool)
-    included[np.argsort(returns @ guess)[: 2 * n_tail + 20]] = True
-    while True:
-        program = Portfolio(problem)
-        level, losses = program.variables(), program.weights.dot(-returns[included] / scale)
-        excess = program.maximum(losses - level, 0.0)
-        weights = solve(program, scale * (level + excess.sum() * (1 / mass)))
-        outcomes = returns @ weights
-        boundary = np.sort(outcomes[included])[n_tail - 1]
-        if not (outcomes[~included] < boundary - 1e-7 * scale).any():
-            return weights
-        # Scenarios just outside the tail are the likeliest to enter it next.
-        reach = (outcomes < boundary + 1e-7 * scale).sum()
-        included[np.argsort(outcomes)[: min(reach + reach // 2, 4 * included.sum())]] = True
-        included[np.argmin(np.where(included, np.inf, outcomes))] = True

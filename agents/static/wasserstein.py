@@ -13,10 +13,11 @@ from rlpo.agents.static import radius as rules
 from rlpo.agents.static.baseline import Optimiser
 from rlpo.agents.static.conic import Affine
 from rlpo.agents.static.estimates import ledoit_wolf_covariance, sample_covariance
-from rlpo.agents.static.portfolio import Portfolio, solve_with_cvar, unreachable
+from rlpo.agents.static.portfolio import Portfolio, unreachable
 from rlpo.agents.static.posterior import Posterior, too_many_draws
 from rlpo.agents.static.problem import Problem, window_rows
 from rlpo.agents.static.tables import last_decision
+from rlpo.agents.static.tail import solve_with_cvar
 from rlpo.envs.arrays import Floats
 from rlpo.envs.errors import InputError, check_choice, check_number
 from rlpo.envs.market import Market

@@ -1,0 +1,105 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from rlpo.agents import static
+from rlpo.agents.protocol import SolveError
+from rlpo.agents.static.gaps import close_pauses, complete_scenarios
+from rlpo.agents.static.tables import last_decision
+from rlpo.envs.errors import InputError
+from rlpo.envs.market import Market
+from rlpo.envs.rules import Rules
+
+
+def test_a_table_an_array_and_a_market_give_the_same_weights(simulate):
+    table, agent = simulate(), static.LedoitWolf()
+    weights = agent.weights(table)
+    assert list(weights.index) == list(table.columns)
+    for same in (
+        table.to_numpy(),
+        table[::-1],
+        table.reset_index(drop=True),
+        Market.from_returns(table),
+    ):
+        np.testing.assert_allclose(agent.weights(same), weights, atol=1e-12)
+
+
+def test_the_window_is_five_years_unless_given(simulate):
+    returns, agent = simulate().to_numpy(), static.MinVariance()
+    expected = agent.weights(returns[-60:])
+    np.testing.assert_allclose(agent.weights(returns, periods_per_year=12), expected)
+    np.testing.assert_allclose(static.MinVariance(window=60).weights(returns), expected)
+
+
+def test_dated_signals_are_never_read_early(simulate):
+    table = simulate(5)
+    signals = pd.DataFrame({"x": [1.0, 2.0]}, pd.to_datetime(["2020-01-04", "2020-01-08"]))
+    values = last_decision(table, signals=signals).history.signals[:, 0]
+    np.testing.assert_array_equal(values, [np.nan, np.nan, np.nan, 1, 1])
+
+
+@pytest.mark.parametrize(
+    ("returns", "options", "message"),
+    [
+        (np.zeros(9), {}, "shape"),
+        (np.full((9, 2), np.inf), {}, "infinite"),
+        (pd.DataFrame({"a": ["x", "y"]}), {}, "not all numbers"),
+        (np.zeros((9, 2)), {"holdings": {"Z": 1}}, "'Z'"),
+        (np.zeros((9, 2)), {"holdings": [1]}, "each of the 2"),
+        (np.zeros((9, 2)), {"signals": np.zeros(3)}, "3 rows"),
+    ],
+)
+def test_bad_tables_are_refused(returns, options, message):
+    with pytest.raises(InputError, match=message):
+        static.MinVariance().weights(returns, **options)
+
+
+def test_too_short_a_history_names_the_cause():
+    with pytest.raises(SolveError, match="3 returns"):
+        static.MinVariance().weights(np.zeros((2, 2)))
+
+
+def test_only_short_gaps_after_a_listing_earn_zero():
+    gap = np.nan
+    column = np.array([gap, 1, gap, gap, 2, *[gap] * 6, 3, gap])[:, None]
+    np.testing.assert_array_equal(close_pauses(column)[:, 0], [gap, 1, 0, 0, 2, *[gap] * 6, 3, 0])
+
+
+def test_a_late_listing_keeps_its_risk_and_takes_no_rows_from_others(simulate):
+    whole = simulate(4000).to_numpy()
+    holed = whole.copy()
+    holed[:3000, 4] = np.nan
+    filled = complete_scenarios(holed)
+    np.testing.assert_array_equal(filled[~np.isnan(holed)], whole[~np.isnan(holed)])
+    assert filled[:, 4].std() == pytest.approx(whole[:, 4].std(), rel=0.05)
+    np.testing.assert_allclose(np.corrcoef(filled.T)[4], np.corrcoef(whole.T)[4], atol=0.07)
+
+
+def test_inverse_volatility_uses_each_assets_own_rows():
+    # Sample deviations: sqrt(8 / 7) on all eight rows, and 2 sqrt(4 / 3) on the last four.
+    returns = np.array([[1, -1] * 4, [np.nan] * 4 + [2, -2] * 2]).T / 100
+    inverse = 1 / np.array([np.sqrt(8 / 7), 2 * np.sqrt(4 / 3)])
+    weights = static.InverseVolatility().weights(returns, rules=Rules(min_history=0))
+    np.testing.assert_allclose(weights, inverse / inverse.sum())
+
+
+def test_equal_weight_shares_what_a_frozen_holding_leaves(simulate):
+    table = simulate(assets=3)
+    table.iloc[-1, 0] = np.nan
+    weights = static.EqualWeight().weights(table, holdings={"S0": 0.6, "S1": 0.4})
+    np.testing.assert_allclose(weights, [0.6, 0.2, 0.2])
+
+
+def test_buy_and_hold_starts_equal_and_then_stays(returns):
+    np.testing.assert_allclose(static.BuyAndHold().weights(returns), 0.2)
+    holdings = np.array([0.5, 0.1, 0.1, 0.3, 0])
+    np.testing.assert_allclose(
+        static.BuyAndHold().weights(returns, holdings=holdings), holdings, atol=1e-15
+    )
+
+
+def test_a_failing_skfolio_estimator_is_a_counted_failure(returns):
+    from skfolio.optimization import MeanRisk
+
+    with pytest.raises(SolveError, match="MeanRisk failed"):
+        static.Skfolio(estimator=MeanRisk(min_return=1.0)).weights(returns)
