@@ -79,6 +79,11 @@ def parse_dates(cells: pa.Array, order: str = "auto") -> Dates:
         counted = _from_numbers(parse_numbers(pc.if_else(numeric, texts, "")).values)
         if counted.found.sum() > dates.found.sum():
             dates = counted
+    compact = matches(texts, r"^(\d{6}|\d{8})$")
+    if compact.sum() > dates.found.sum():
+        parted = pc.replace_substring_regex(texts, r"^(\d\d)(\d\d)(\d+)$", r"\1/\2/\3")
+        other = replace(_from_text(pc.if_else(compact, parted, ""), order), certainty=1)
+        dates = max(dates, other, key=lambda reading: int(reading.found.sum()))
     return dates.at(np.asarray(encoded.indices))
 
 
@@ -131,26 +136,42 @@ def _days(texts: list[str], order: str) -> Dates:
     if all(np.array_equal(readings[name], first, equal_nan=True) for name in fitting):
         return Dates(first, fitting[0].replace("_", " ") if len(fitting) == 1 else "")
     if order not in fitting:
-        steps = {name: _unevenness(readings[name]) for name in fitting}
-        fitting = [name for name in fitting if steps[name] <= 5 * min(steps.values())]
-        # Nobody writes 12.31.2020 or 20-Jan-31, and a year of two digits seldom comes first.
-        if len(fitting) > 1 and "year_first" in fitting:
-            fitting.remove("year_first")
-        order = fitting[0]
-        if len(fitting) > 1 and not re.fullmatch(r"\d+\. ?\d+\. ?\d+\.?", example):
-            differing = np.flatnonzero(table[:, 0] != table[:, 1])
-            if len(differing):
-                doubt = (
-                    f"{texts[differing[0]]!r} could have the day or the month first, and no other "
-                    "date tells. Set data.date_order=day_first or data.date_order=month_first."
+        likely = _likely_orders({name: readings[name] for name in fitting})
+        # Nobody writes 12.31.2020, and a month's name leaves no choice between the two.
+        if "day_first" in likely and re.search(r"\d\.|[^\W\d]", example):
+            likely = [name for name in likely if name != "month_first"]
+        order, *rivals = likely
+        if rivals:
+            text = texts[
+                int(
+                    np.argmax(
+                        table[:, DATE_ORDERS.index(order)] != table[:, DATE_ORDERS.index(rivals[0])]
+                    )
                 )
-                return Dates(readings[order], doubt=doubt)
+            ]
+            doubt = (
+                f"{text!r} can be read in more than one order, and no other date tells which. "
+                f"Set {' or '.join(f'data.date_order={name}' for name in likely)}."
+            )
+            return Dates(readings[order], doubt=doubt)
     return Dates(readings[order], order.replace("_", " "))
 
 
-def _unevenness(days: Stamps) -> float:
-    gaps = np.diff(np.unique(days[~np.isnat(days)])) / DAY
-    return float(gaps.max() / np.median(gaps)) if len(gaps) else 1.0
+def _likely_orders(readings: dict[str, Stamps]) -> list[str]:
+    """Rule out the orders that give future dates, or far less even steps than another's."""
+    days = {name: np.unique(found[~np.isnat(found)]) for name, found in readings.items()}
+    soon = np.datetime64(str(_THIS_YEAR + 2))
+    days = {name: found for name, found in days.items() if found[-1] < soon} or days
+    gaps = {
+        name: np.diff(found) / DAY if found[1:].size else np.ones(1) for name, found in days.items()
+    }
+    unevenness = {name: gap.max() / np.median(gap) for name, gap in gaps.items()}
+    likely = [name for name in days if unevenness[name] <= 5 * min(unevenness.values())]
+    # A year of two digits seldom comes first; it is a rival only if it gives the shortest steps.
+    steps = [np.median(gaps[name]) for name in likely]
+    if likely[1:] and likely[-1] == "year_first" and steps[-1] >= min(steps[:-1]):
+        likely.pop()
+    return likely
 
 
 @lru_cache(maxsize=2**16)

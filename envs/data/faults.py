@@ -1,11 +1,14 @@
 """Likely faults in a market's data."""
 
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 
 from rlpo.envs.arrays import Bools, Floats
 from rlpo.envs.calendar import DAYS_PER_YEAR, iso
 from rlpo.envs.data.reading import Reading, some
+from rlpo.envs.data.vocabulary import fold
 from rlpo.envs.errors import InputError
 from rlpo.envs.market import Market
 
@@ -66,6 +69,11 @@ def warn_of_faults(market: Market, reading: Reading, *, prices: bool) -> None:
         reading.warn(
             f"No movement to the end: {_listed(stale)}. A dead asset padded with its last price or "
             "zero returns looks riskless; blank those cells."
+        )
+    spellings = Counter(map(fold, market.assets))
+    if alike := [asset for asset in market.assets if spellings[fold(asset)] > 1]:
+        reading.warn(
+            f"{some(alike)} differ only in case or signs, and are read as different assets."
         )
     _warn_of_dates(market, reading)
 

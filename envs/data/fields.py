@@ -114,7 +114,7 @@ def _name_rows(layout: Layout) -> list[int]:
         depth
         for depth in sorted(range(len(header)), key=doubt)
         if role(header[depth][corner]) != "unit"
-        and not all(re.fullmatch(f"{CURRENCIES}|%|", header[depth][j]) for j in layout.dates)
+        and not re.fullmatch(f"({CURRENCIES}|%)+", "".join(header[depth][j] for j in layout.dates))
     ]
 
 

@@ -18,10 +18,10 @@ from rlpo.envs.data.reading import Reading, check_limit, some
 from rlpo.envs.data.sources import documents
 from rlpo.envs.data.structure import NoDates, date_fitness, find_table, further_date_columns
 from rlpo.envs.data.table import Table, from_frame, from_parquet
-from rlpo.envs.data.vocabulary import fold, meaning
+from rlpo.envs.data.vocabulary import FIELDS, fold, meaning
 from rlpo.envs.errors import InputError
 
-_COUNTER = re.compile(r"(unnamed\d+|column\d+|index|level0|id|n[or]?|rows?|obs|x1?|lp|序号)?")
+_COUNTER = re.compile(r"(unnamed\d+|column\d+|index|level0|id|n[or]?|rows?|obs|lp|序号)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,27 +185,27 @@ def _asset_column(table: Table, dates: Dates, words: list[int], numeric: list[in
     days, distinct = pd.factorize(dates.values, use_na_sentinel=False)
     repeats = len(table) - len(distinct)
     is_long = repeats > 0.2 * len(table)
-    named = sorted(
-        (j for j in (*words, *numeric) if table.role(j) == "asset"),
-        key=lambda j: min(meaning(label)[1] for label in table.labels(j)),
-    )
+    named = [j for j in (*words, *numeric) if table.role(j) == "asset"]
+    named.sort(key=lambda j: min(meaning(label)[1] for label in table.labels(j)))
     unnamed = [j for j in (*words, *numeric[:3]) if j not in named] if is_long else []
-    has_fields = any(table.role(j) not in ("", "asset") for j in numeric)
+    has_fields = any(table.role(j) in FIELDS for j in numeric)
     clashes = {}
     for column in (*named, *unnamed):
         codes, names = table.names(column)
-        if column in numeric and not all(re.fullmatch(r"\w*", name) for name in names):
+        is_number = all(re.fullmatch(r"[-\d.,]*", name) for name in names)
+        if not any(names) or (is_number and not "".join(names).isdecimal()):
             continue
-        if column in named and not repeats:
-            constant = len(names) == 1 and (column in words or has_fields)
-            fits = constant or (column in words and len(names) < len(table))
-        else:
-            fits = len(names) < len(table) or (column in named and column in words)
-            fits &= is_long or column in words
-        blank = np.count_nonzero(codes == names.index("")) if "" in names else 0
         left = len(table) - len(pd.unique(days * len(names) + codes))
-        if fits and any(names) and (column in named or left <= repeats / 10):
-            clashes[column] = left + blank
+        if column not in named:
+            fits = len(names) < len(table) and left <= repeats / 10
+        elif is_number:  # a wide table may have a ticker such as ID
+            fits = is_long or (has_fields and len(names) <= max(len(table) / 2, 1))
+        else:
+            fits = column in words or is_long or has_fields
+            fits &= is_long or len(names) <= max(len(table) - 1, 1)
+        if fits:
+            blank = np.count_nonzero(codes == names.index("")) if "" in names else 0
+            clashes[column] = left + int(blank)
             if clashes[column] <= len(table) / 100:
                 return column
     return min(clashes, key=clashes.__getitem__, default=None)
@@ -213,23 +213,21 @@ def _asset_column(table: Table, dates: Dates, words: list[int], numeric: list[in
 
 def _is_filler(table: Table, column: int, dates: Dates, date_column: int) -> bool:
     """Whether a column is an empty spacer, counts the rows, or repeats a part of the date."""
-    label = fold(table.label(column))
+    label = table.label(column)
     if table.role(column) in ("year", "month", "day", "time", "date"):
         stamps, values = pd.DatetimeIndex(dates.values), table.peek(column)
         parts = (stamps.year, stamps.month, stamps.day, stamps.day_of_week)
         same = any(np.array_equal(values, part) for part in parts)
-        return same or parse_dates(table.cells(column)).found.all().item()
-    if not _COUNTER.fullmatch(label):
+        return same or bool(parse_dates(table.cells(column)).found.all())
+    is_unnamed = bool(_COUNTER.fullmatch(fold(label))) or label.startswith("#")
+    if not is_unnamed and column > date_column:
         return False
     values = table.peek(column)
-    if np.isnan(values).all():
-        return True
-    steps = np.diff(values)
-    counts = (values % 1 == 0).all() and ((steps == 1).all() or (steps == -1).all())
+    is_whole = (values % 1 == 0).all()
+    counts = is_whole and values.min() <= 1 and (np.abs(np.diff(values)) == 1).all()
     # Sorting or filtering leaves gaps in a row number, but not its place before the dates.
-    return bool((values % 1 == 0).all() and column < date_column) or bool(
-        counts and values.min() <= 1
-    )
+    was_a_count = is_whole and is_unnamed and column < date_column and bool(table.header)
+    return bool(counts or was_a_count or np.isnan(values).all())
 
 
 def _own_dates(table: Table, date_columns: list[int], numeric: list[int]) -> dict[int, Dates]:
@@ -262,7 +260,7 @@ def calendar_days(dates: Dates, assets: Ints | None, reading: Reading) -> Dates:
             dates.offsets is not None
             and not dates.offsets.any()
             and evening
-            and weekdays == {6, 0, 1, 2, 3}
+            and weekdays & {4, 5, 6} == {6}
         ):
             reading.note("Midnight east of Greenwich was written in UTC: dates moved on one day.")
             days = days + DAY

@@ -11,7 +11,7 @@ from rlpo.envs.data.vocabulary import CURRENCIES
 
 _MISSING = (
     r"(?i)^([-–—.?*_/ ]*|#.*|\$\$er.*|n\.?/?[adcv]\.?|k\.a\.|nan|nat|<na>|null|none|nil|missing"  # noqa: RUF001
-    r"|\\n|\.?[a-z])$"
+    r"|\\n|\.[a-z])$"
 )
 _COMMON_MISSING = pa.array(["", "NA", "NaN", "nan", "null", "N/A", "#N/A", "."], pa.large_string())
 _UNIT = rf"(?:[A-Z]{{0,2}}\p{{Sc}}|{CURRENCIES}|zł|kr\.?|Kč|Ft|Rs\.?|Fr\.|руб\.?|円|元|원)"
@@ -112,7 +112,10 @@ def decimal_mark(columns: list[pa.Array], separator: str, setting: str) -> tuple
         matches(column, r"^[5-9]\d\d$").any() and matches(column, r"^1[.,]\d{3}$").any()
         for column in columns
     )
+    if thousands and "," in example:
+        return "point", ""
     if "," in example:
-        return ("point" if thousands or separator != ";" else "comma"), example
-    doubtful = thousands or separator == ";"
-    return ("comma" if thousands and separator else "point"), example if doubtful else ""
+        return ("comma" if separator == ";" else "point"), example
+    if thousands and separator == ";":
+        return "comma", example
+    return "point", example if thousands or separator == ";" else ""

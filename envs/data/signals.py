@@ -15,7 +15,7 @@ from rlpo.envs.data.layout import Layout, calendar_days, layouts
 from rlpo.envs.data.panel import without_codes
 from rlpo.envs.data.reading import Reading, check_limit, some
 from rlpo.envs.data.sources import stem
-from rlpo.envs.data.vocabulary import BAR, READABLE
+from rlpo.envs.data.vocabulary import BAR, READABLE, role
 from rlpo.envs.errors import InputError
 from rlpo.envs.market import Market
 
@@ -23,10 +23,14 @@ from rlpo.envs.market import Market
 def with_signals(market: Market, source: Any, reading: Reading) -> Market:
     """Return the market with the signals of one or more tables."""
     parts: dict[str, list[tuple[Any, pd.DataFrame]]] = defaultdict(list)
+    of_assets = set()
     for name, layout in layouts(source, "data.signals", reading):
         with reading.about(name):
             for field, frame in _fields(layout, market, reading).items():
                 parts[field].append((layout.path, frame))
+                # date,name,value may list market-wide signals; any other long table names assets.
+                if layout.assets is not None and role(field) not in READABLE:
+                    of_assets.add(field)
     shared: list[pd.DataFrame] = []
     per_asset: dict[str, pd.DataFrame] = {}
     with reading.about("data.signals"):
@@ -40,7 +44,7 @@ def with_signals(market: Market, source: Any, reading: Reading) -> Market:
             # A signal may share its name with an asset, but not most signals with most assets.
             if matched and (field or 2 * len(matched) > max(frame.shape[1], len(market.assets))):
                 per_asset[field or "signal"] = _by_asset(frame, matched, market, reading)
-            elif field and frame.shape[1] > 1 and len(own) == 1 and len(parts) > 1:
+            elif field in of_assets:
                 raise InputError(
                     f"None of its assets ({some(frame.columns)}) is in the data "
                     f"({some(market.assets)}). Spell them alike."

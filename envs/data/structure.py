@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from rlpo.envs.arrays import Bools, Ints
 from rlpo.envs.data.dates import DAY, Dates, parse_dates
 from rlpo.envs.data.grid import Grid
-from rlpo.envs.data.numerals import is_number, matches, parse_numbers
+from rlpo.envs.data.numerals import is_number, matches
 from rlpo.envs.data.reading import Reading, some
 from rlpo.envs.data.table import Table
 from rlpo.envs.data.vocabulary import fold, role
@@ -29,8 +29,8 @@ class NoDates(InputError):
     def __init__(self, message: str = "") -> None:
         super().__init__(
             message
-            or "No column of dates was found. Give each row a date, such as 2024-01-31, or name "
-            "the column with data.date_column."
+            or "No rows with dates were found. Check that it is not empty; give each row a date, such "
+            "as 2024-01-31, or name the column with data.date_column."
         )
 
 
@@ -142,8 +142,8 @@ def _numbers_in(cells: list[str]) -> int:
 
 def _is_words(row: list[str]) -> bool:
     """Whether a row could be a header: it has words, beyond its first cell too, and no numbers."""
-    words = parse_numbers(pa.array(row, pa.large_string())).unread | [c.isalpha() for c in row]
-    return any(role(cell) == "date" for cell in row) or (words[1:].any() and not _numbers_in(row))
+    has_words = any(letter.isalpha() for cell in row[1:] for letter in cell)
+    return any(role(cell) == "date" for cell in row) or (has_words and not _numbers_in(row))
 
 
 def _turned(grid: Grid, anchor: _Anchor | None) -> Grid | None:
@@ -176,32 +176,25 @@ def _turned(grid: Grid, anchor: _Anchor | None) -> Grid | None:
 def _header(grid: Grid, anchor: _Anchor) -> tuple[list[list[str]], str]:
     """The rows of labels above the first date, and the title above them."""
     body = [grid.row(i) for i in range(anchor.row, min(anchor.row + 5, len(grid)))]
+    width = len(body[0])
     used = {j for row in body for j, cell in enumerate(row) if cell}
     header: list[list[str]] = []
     top, labelled = anchor.row, False
     for index in range(anchor.row - 1, max(anchor.row - 20, -1), -1):
         row = grid.row(index)
-        row = row[1:] if row[:1] == ["#"] and len(row) > len(body[0]) else row
-        filled = [cell for cell in row if cell]
-        if all(re.fullmatch(r"[-=:_ ]+", cell) for cell in filled):
-            if labelled:
-                break
-        elif not any(row[1:]) and len(used) > 1 and (len(body[0]) > 2 or len(row) > 1):
-            if role(row[0]) in _DATE_ROLES:
-                header.insert(0, row)
-            elif labelled:
-                break
-        elif labelled and len(row) > max(len(body[0]), *map(len, header)):
+        row = row[1:] if row[:1] == ["#"] and len(row) > width else row
+        filled = [cell for cell in row if cell.strip("-=:_ ")]
+        is_line_of_text = not filled or (not any(row[1:]) and len(used) > 1)
+        if is_line_of_text and filled and role(row[0]) in _DATE_ROLES:
+            header.insert(0, row)
+        elif labelled and (is_line_of_text or len(row) > max(width, *map(len, header))):
             break
-        elif labelled or (2 * len(filled) >= len(used) - 1 and not _is_prose(row, len(body[0]))):
-            if (
-                not labelled
-                and sum(bool(re.fullmatch(r"-?\d+[.,]\d+", c)) for c in row) > len(used) / 3
-            ):
-                raise _bad_date(row[anchor.column :][0], f"line {index + 1}")
+        elif labelled or (not is_line_of_text and _could_label(row, width, len(used))):
+            if _is_row_of_data(row, anchor.column, grid.row(index - 1) if index else []):
+                raise _bad_date(row[anchor.column], f"line {index + 1}")
             # A header may leave out the label of the first column.
-            unlabelled = len(row) == len(body[0]) - 1 and len(row) in used and row[0] != ""
-            if unlabelled and role([*row, ""][anchor.column]) not in _DATE_ROLES:
+            is_one_short = len(row) == width - 1 and len(row) in used and row[0] != ""
+            if is_one_short and role([*row, ""][anchor.column]) not in _DATE_ROLES:
                 row = ["", *row]
             header.insert(0, row)
             top, labelled = index, True
@@ -209,8 +202,22 @@ def _header(grid: Grid, anchor: _Anchor) -> tuple[list[list[str]], str]:
     return header if labelled else [], title
 
 
-def _is_prose(row: list[str], width: int) -> bool:
-    return abs(len(row) - width) > 1 and not any(map(role, row)) and len(row) < width / 2
+def _could_label(row: list[str], width: int, used: int) -> bool:
+    """Whether a row has enough cells to be the header, rather than a title with a comma."""
+    return any(map(role, row)) or (len(row) >= width - 1 and 4 * sum(map(bool, row)) >= used)
+
+
+def _is_row_of_data(row: list[str], column: int, above: list[str]) -> bool:
+    """Whether a row that has no date is yet data: numbers right below the labels."""
+    corner, cells = "".join(row[column : column + 1]), [c for c in row[column + 1 :] if c]
+    if not corner or role(corner) or 2 * _numbers_in(cells) <= len(cells):
+        return False
+    if re.fullmatch(r"[^\W\d]+:", corner) or all(cell == "1" for cell in cells):
+        return False
+    is_labelled = role("".join(above[column : column + 1])) == "date"
+    return is_labelled or (
+        len(above) == len(row) and any(re.search("[.,]", c) for c in cells) and _is_words(above)
+    )
 
 
 def _blank(grid: Grid, rows: Ints) -> Bools:

@@ -34,7 +34,13 @@ def to_utf8(content: bytes, reading: Reading) -> bytes:
     if encoding is None and 4 * head.count(0) > len(head):
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     if encoding is None and not content.isascii() and not _decodes(content, "utf-8"):
-        encoding = reading.encoding or _code_page(content, reading)
+        text = content.decode(errors="replace")
+        broken = text.count("\ufffd")
+        if reading.encoding is None and len(text.encode()) - len(text) > 12 * broken:
+            reading.warn(f"{broken} bytes are not UTF-8 like the others, and were replaced.")
+            content = text.encode()
+        else:
+            encoding = reading.encoding or _code_page(content, reading)
     if encoding is not None:
         try:
             content = content.decode(encoding).encode()
@@ -49,7 +55,8 @@ def to_utf8(content: bytes, reading: Reading) -> bytes:
 
 def _no_table() -> InputError:
     return InputError(
-        "It is no table, but a web page, JSON or another format. Save it as CSV, xlsx or Parquet."
+        "It is no table: it is a web page or JSON, or holds NUL bytes. Save it as CSV, xlsx or "
+        "Parquet."
     )
 
 

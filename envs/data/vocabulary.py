@@ -39,7 +39,7 @@ _WORDS = {
         zamknięcie kurszamknięcia закрытие ценазакрытия 收盘价 收盘 收盤價 收盤 終値 종가 kapanış
         slutkurs stängningskurs sluttkurs lukkekurs päätöskurssi đóngcửa settle settlement
         last lasttrade lasttraded ltp dernier derniercours último ultimoprecio zuletzt letzter
-        ostatnio laatste şimdi senaste terakhir preult""",
+        ostatnio laatste şimdi senaste terakhir preult obsvalue""",
     "price": """price prices prc dlyprc mthprc prccd prccm nav navpershare netassetvalue
         indexlevel indexvalue priceindex kurs preis cours prix precio preço prezzo koers cena цена
         cotação cotización rücknahmepreis valeurliquidative valorliquidativo 单位净值 基準価額 价格
@@ -47,7 +47,7 @@ _WORDS = {
     "return": """return returns simplereturn rendite rendement rendimiento retorno rentabilidade
         stopazwrotu доходность 收益率 リターン retx dlyretx mthretx pricereturn""",
     "log": "logreturn logreturns logret lnret",
-    "value": "value obsvalue level index wert valeur valor значение",
+    "value": "value level index wert valeur valor значение",
     # What corrects a price or a return.
     "divisor": "ajexdi ajexm cfacpr dlycumfacpr",
     "factor": "trfd trfm",
@@ -163,4 +163,5 @@ def split_label(label: str) -> tuple[str, str] | None:
 
 def plain_name(text: str) -> str:
     """Undo what keeps a name as text in a spreadsheet: ="0700", '0700 and '=A."""
+    text = unicodedata.normalize("NFC", text)
     return re.sub(r"""^="(.*)"$|^'(?= *[-=+@\d\t\r])""", lambda match: match[1] or "", text)
