@@ -130,8 +130,10 @@ def _locate(key: str, target: object) -> Any:
             f"{key}._target_={target} cannot be imported ({error}). Write it as module.Class, "
             "with the module installed or in the current folder."
         ) from error
-    if not callable(factory):
-        raise InputError(f"{key}._target_={target} is not a class. Write it as module.Class.")
+    try:
+        inspect.signature(factory)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{key}._target_={target} builds no agent. Name a class.") from error
     return factory
 
 

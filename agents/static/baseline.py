@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, overload
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,10 +31,6 @@ class Baseline(ABC):
         """Why this baseline cannot run on the market, with the remedy; None if it can."""
         return None
 
-    @overload
-    def weights(self, returns: pd.DataFrame | Market, **options: Any) -> "pd.Series[float]": ...
-    @overload
-    def weights(self, returns: Floats, **options: Any) -> Floats: ...
     def weights(
         self,
         returns: pd.DataFrame | Market | Floats,
@@ -43,9 +39,8 @@ class Baseline(ABC):
         holdings: "Mapping[str, float] | pd.Series[float] | Floats | None" = None,
         signals: pd.DataFrame | Floats | None = None,
         periods_per_year: float | None = None,
-        **unknown: Any,
-    ) -> "pd.Series[float] | Floats":
-        """Return the weights to hold after the last row: by name, or an array for an array.
+    ) -> Any:
+        """Return the weights to hold after the last row: a Series, or an array for an array.
 
         Args:
             returns: [T, K] simple returns as decimals, NaN where there is none.
@@ -54,8 +49,6 @@ class Baseline(ABC):
             signals: [T, S] market-wide signals, each row known at its close.
             periods_per_year: rows in a year; by default read from the dates, or 252 without any.
         """
-        if unknown:
-            raise TypeError(f"weights() takes no argument {next(iter(unknown))!r}")
         decision = last_decision(returns, rules, holdings, signals, periods_per_year)
         if reason := self.unsuited(decision.history):
             raise InputError(f"{type(self).__name__} cannot run: {reason}")
@@ -125,5 +118,5 @@ class Optimiser(Estimator):
 
 def check_draws(draws: object, seed: object) -> None:
     """Refuse a number of random draws or a seed that cannot be used."""
-    check_number("draws", draws, at_least=1, at_most=100_000, whole=True)
+    check_number("draws", draws, at_least=1, at_most=10_000, whole=True)
     check_number("seed", seed, at_least=0, whole=True)

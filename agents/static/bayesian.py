@@ -10,7 +10,7 @@ from rlpo.agents.static.bundle import minimise_convex
 from rlpo.agents.static.mean_variance import Markowitz
 from rlpo.agents.static.portfolio import charge, minimise_quadratic
 from rlpo.agents.static.posterior import Posterior, too_many_draws
-from rlpo.agents.static.problem import Problem
+from rlpo.agents.static.problem import Problem, most_assets
 from rlpo.envs.arrays import Floats
 from rlpo.envs.errors import check_choice, check_number
 from rlpo.envs.market import Market
@@ -71,7 +71,7 @@ class TiltedPosterior(Optimiser):
     """
 
     tilt: str = "robust"
-    sharpness: float = 50.0
+    sharpness: float = 10.0
     risk_aversion: float = 10.0
     prior_rows: float = 1.0
     draws: int = 200
@@ -88,7 +88,7 @@ class TiltedPosterior(Optimiser):
         check_draws(self.draws, self.seed)
 
     def unsuited(self, market: Market) -> str | None:
-        return too_many_draws(self.draws, len(market.assets))
+        return too_many_draws(self.draws, most_assets(market))
 
     def _solve(self, problem: Problem) -> Floats:
         posterior = Posterior.fit(problem.returns, self.prior_rows)

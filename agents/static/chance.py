@@ -12,7 +12,7 @@ from rlpo.agents.static.conic import Affine
 from rlpo.agents.static.estimates import sample_covariance
 from rlpo.agents.static.heuristics import EqualWeight
 from rlpo.agents.static.portfolio import Portfolio
-from rlpo.agents.static.problem import Problem, window_rows
+from rlpo.agents.static.problem import Problem, most_assets, window_rows
 from rlpo.agents.static.tail import solve_with_cvar
 from rlpo.envs.arrays import Floats
 from rlpo.envs.errors import check_choice, check_number
@@ -52,7 +52,7 @@ class ChanceConstrained(Optimiser):
 
     def unsuited(self, market: Market) -> str | None:
         n_rows = min(window_rows(self.window, market), len(market))
-        return self._too_few(n_rows, int(market.priced.sum(1).min()))
+        return self._too_few(n_rows, most_assets(market))
 
     def _too_few(self, n_rows: int, n_assets: int) -> str | None:
         needed = scenarios_needed(self.alpha, self.confidence, n_assets)

@@ -52,7 +52,7 @@ def left_share(mean: Floats | None, covariance: Floats, left: Ints, right: Ints)
         block = covariance[half[:, None], half]
         weights = 1 / block.diagonal()
         weights /= weights.sum()
-        variance = max(weights @ block @ weights, LEAST_VOLATILITY**2)
+        variance = max(float(weights @ block @ weights), LEAST_VOLATILITY**2)
         precisions.append(1 / variance)
         sharpes.append(0.0 if mean is None else max(mean[half] @ weights, 0) / variance**0.5)
     scores = sharpes if sum(sharpes) > 0 else precisions

@@ -17,7 +17,7 @@ from rlpo.agents.static.estimates import sample_covariance
 from rlpo.agents.static.outcomes import OutcomeLaw, worst_case_probs
 from rlpo.agents.static.portfolio import Portfolio
 from rlpo.agents.static.posterior import Posterior, too_many_draws
-from rlpo.agents.static.problem import Problem
+from rlpo.agents.static.problem import Problem, most_assets
 from rlpo.agents.static.tail import solve_with_cvar
 from rlpo.envs.arrays import Floats
 from rlpo.envs.errors import InputError, check_choice, check_number
@@ -66,7 +66,7 @@ class RiskAverse(Optimiser):
     def _measure(self) -> RiskMeasure: ...
 
     def unsuited(self, market: Market) -> str | None:
-        return too_many_draws(self.draws, len(market.assets)) if self.law == "posterior" else None
+        return too_many_draws(self.draws, most_assets(market)) if self.law == "posterior" else None
 
     def _solve(self, problem: Problem) -> Floats:
         models, measure = problem.returns[None], self._measure()

@@ -74,7 +74,7 @@ class LedoitWolf(MeanVariance):
 class Resampled(MeanVariance):
     """Michaud's mean of the optimal weights over `draws` bootstrap samples of the rows."""
 
-    draws: int = 50
+    draws: int = 100
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -82,10 +82,11 @@ class Resampled(MeanVariance):
         check_draws(self.draws, self.seed)
 
     def _solve(self, problem: Problem) -> Floats:
-        n_rows, generator = len(problem.rows), problem.generator(self.seed)
+        # Every row is drawn equally often in all, so that less noise reaches the weights.
+        rows = problem.generator(self.seed).permutation(len(problem.rows) * self.draws)
         total = np.zeros(len(problem.columns))
-        for _ in range(self.draws):
-            total += super()._solve(problem.on(generator.integers(n_rows, size=n_rows)))
+        for sample in rows.reshape(self.draws, -1) % len(problem.rows):
+            total += super()._solve(problem.on(sample))
         return total / self.draws
 
 

@@ -79,8 +79,8 @@ class Mixture(Optimiser):
         scale, (stressed, centre) = problem.scale, self._stress_rows(problem)
         returns = problem.returns / scale
         loss = self._loss(returns[~stressed], returns[stressed], scale)
-        ends = np.clip([centre - self.share_radius, centre + self.share_radius], 0, 1)
-        shares = np.unique(np.linspace(*ends, _SHARES_SEARCHED))
+        low, high = np.clip([centre - self.share_radius, centre + self.share_radius], 0, 1)
+        shares = np.unique(np.linspace(low, high, _SHARES_SEARCHED))
         size = 1.0 if self.radius is None else self.radius / scale
         radii = stress_radii(shares, centre, size, self.sharpness)
         if self.solver == "subgradient":
@@ -150,7 +150,6 @@ class MixtureMeanVariance(Mixture):
     """The loss is the variance less `mean_weight` times the mean, of decimal returns."""
 
     mean_weight: float = 0.1
-    use_cash: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -47,7 +47,7 @@ class VarianceLoss:
         (mean, root), (stress_mean, stress_root) = self._moments
         g, size = self.mean_weight, max(float(np.linalg.norm(w)), 1e-300)
         gap, stress_gap = mean @ w - level, stress_mean @ w - level - g / 2
-        spread = max(np.hypot(np.linalg.norm(stress_root @ w), stress_gap), 1e-300)
+        spread = max(float(np.hypot(np.linalg.norm(stress_root @ w), stress_gap)), 1e-300)
         normal = np.sum((root @ w) ** 2) + gap**2 - g * mean @ w
         values = (1 - shares) * normal + shares * (
             (radii * size + spread) ** 2 - g * level - g**2 / 4

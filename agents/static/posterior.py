@@ -66,17 +66,25 @@ class Posterior:
         chi_squares = generator.chisquare(self.degrees - diagonal, (draws, n_assets))
         bartlett[:, diagonal, diagonal] = np.sqrt(chi_squares)
         roots = np.linalg.solve(bartlett, np.linalg.cholesky(self.scatter).T[None])
-        errors = np.einsum("dj,djk->dk", generator.standard_normal((draws, n_assets)), roots)
+        errors = np.einsum("dj,djk->dk", _balanced_shocks(draws, n_assets, generator), roots)
         return self.mean + errors / np.sqrt(self.strength), np.asarray(roots, dtype=np.float64)
 
     def scenarios(self, draws: int, rows: int, generator: np.random.Generator) -> Floats:
-        """Draw `rows` normal returns from each of `draws` models -> [D, rows, K].
-
-        The shocks come in opposite pairs, so that they add no error to a model's mean.
-        """
+        """Draw `rows` normal returns from each of `draws` models -> [D, rows, K]."""
         means, roots = self.draw(draws, generator)
-        shocks = generator.standard_normal((draws, (rows + 1) // 2, len(self.mean)))
-        return means[:, None] + np.concatenate([shocks, -shocks], 1)[:, :rows] @ roots
+        shocks = np.array([_balanced_shocks(rows, len(self.mean), generator) for _ in range(draws)])
+        return np.asarray(means[:, None] + shocks @ roots)
+
+
+def _balanced_shocks(size: int, n_assets: int, generator: np.random.Generator) -> Floats:
+    """Standard normal vectors [size, K] in opposite pairs; given enough, with exact covariance.
+
+    The noise of plain draws would reach the weights, and be paid for in turnover.
+    """
+    half = generator.standard_normal(((size + 1) // 2, n_assets))
+    if len(half) >= 2 * n_assets:
+        half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
+    return np.concatenate([half, -half])[:size]
 
 
 def too_many_draws(draws: int, n_assets: int) -> str | None:

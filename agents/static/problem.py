@@ -110,6 +110,11 @@ def window_rows(window: int | None, market: Market) -> int:
     return window or max(round(DEFAULT_YEARS * market.periods_per_year), FEWEST_RETURNS)
 
 
+def most_assets(market: Market) -> int:
+    """The most assets that can be held on any one row."""
+    return int((market.priced & market.member).sum(1).max())
+
+
 def _window(history: Market, columns: Ints, window: int, excess: bool) -> tuple[Ints, Floats]:
     first = max(len(history) - window, 0)
     returns = history.returns[first:].take(columns, axis=1)

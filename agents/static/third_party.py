@@ -36,14 +36,15 @@ class Skfolio(Estimator):
             fitted = clone(self.estimator).fit(table)
         except Exception as error:  # skfolio and its solvers share no type of error
             raise SolveError(f"{name} failed: {error}") from error
-        if getattr(fitted, "weights_", np.empty(0)) is None:
+        weights = getattr(fitted, "weights_", np.empty(0))
+        if weights is None:
             raise SolveError(f"{name} found no weights")
-        if np.shape(getattr(fitted, "weights_", None)) != (len(problem.columns),):
+        if np.shape(weights) != (len(problem.columns),):
             raise InputError(
                 f"{name} does not give one weight per asset in weights_. "
                 "Use an estimator of skfolio.optimization that finds a single portfolio."
             )
-        return np.asarray(fitted.weights_, dtype=np.float64)
+        return np.asarray(weights, dtype=np.float64)
 
 
 def is_estimator(candidate: object) -> bool:

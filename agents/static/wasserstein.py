@@ -15,7 +15,7 @@ from rlpo.agents.static.conic import Affine
 from rlpo.agents.static.estimates import ledoit_wolf_covariance, sample_covariance
 from rlpo.agents.static.portfolio import Portfolio, unreachable
 from rlpo.agents.static.posterior import Posterior, too_many_draws
-from rlpo.agents.static.problem import Problem, window_rows
+from rlpo.agents.static.problem import Problem, most_assets, window_rows
 from rlpo.agents.static.tables import last_decision
 from rlpo.agents.static.tail import solve_with_cvar
 from rlpo.envs.arrays import Floats
@@ -66,8 +66,8 @@ class WassersteinBall(Optimiser):
         check_number("seed", self.seed, at_least=0, whole=True)
 
     def unsuited(self, market: Market) -> str | None:
-        n_rows, n_assets = min(window_rows(self.window, market), len(market)), len(market.assets)
-        if self.radius == "profile" and n_rows <= market.priced.sum(1).min():
+        n_rows, n_assets = min(window_rows(self.window, market), len(market)), most_assets(market)
+        if self.radius == "profile" and n_rows <= n_assets:
             return (
                 f"profile inference needs more rows than assets, and the window has {n_rows} rows "
                 f"of {n_assets} assets. Lengthen the window, or choose another radius."

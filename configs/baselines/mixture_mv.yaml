@@ -9,6 +9,6 @@ mixture_mv:
   sharpness: 10  # how fast the radius falls away from stress_share
   solver: conic  # conic or subgradient
   steps: 3000  # of the subgradient method
-  use_cash: true  # whether to hold cash where env.cash allows it
+  use_cash: false  # whether to hold cash where env.cash allows it
   cost_weight: 0  # 1 charges a trade to one holding period, 0.1 spreads it over ten
   window: null  # rows of history; by default the top-level window

@@ -1,7 +1,7 @@
 # The mean of mean-variance weights over bootstrap samples.
 resampled:
   _target_: rlpo.agents.static.Resampled
-  draws: 50
+  draws: 100
   risk_aversion: 10
   target_return: null  # a year; if set, the least variance that earns it
   covariance: sample  # sample, ledoit_wolf or ollila_raninen

@@ -2,7 +2,7 @@
 tilted_posterior:
   _target_: rlpo.agents.static.TiltedPosterior
   tilt: robust  # robust or optimistic
-  sharpness: 50  # per unit of yearly return
+  sharpness: 10  # per unit of yearly return
   risk_aversion: 10
   prior_rows: 1  # how many rows the prior is worth
   draws: 200

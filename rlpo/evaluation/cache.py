@@ -124,7 +124,7 @@ def _decode(content: bytes, exchange: Exchange) -> Backtest:
     if hashlib.sha256(archive).digest() != checksum:
         raise ValueError("it is damaged")
     with np.load(io.BytesIO(archive), allow_pickle=False) as arrays:
-        tables = {
+        tables: dict[str, Any] = {
             name: pd.DataFrame(
                 arrays[name],
                 index=exchange.market.dates[arrays[f"{name}_rows"]],
