@@ -111,11 +111,13 @@ def _compare(
         else build_baselines(settings["baselines"], market, rules, window=window, seed=seed)
     )
     problems = [f"The baseline {name} is left out: {why}" for name, why in left_out.items()]
-    learned = {} if entrants is None else entrants.agents
+    learned = {} if entrants is None else entrants.agents()
     if taken := learned.keys() & baselines.keys():
         raise InputError(f"baselines.{min(taken)} has the name of the run's strategy. Rename it.")
     if entrants is not None:
-        problems = [*entrants.remarks(market), *problems]
+        problems += entrants.problems
+        if market.fingerprint() != entrants.chosen.fingerprint:
+            problems.append("These data are not the same as those that the run was given.")
 
     strategies = {**learned, **{name: {0: agent} for name, agent in baselines.items()}}
     run_one = partial(cached_backtest, warn=problems.append)
@@ -133,7 +135,7 @@ def _compare(
         evaluation,
         sweep=None if entrants is None else entrants.sweep,
         notes=() if entrants is None else entrants.provenance(),
-        problems=tuple(dict.fromkeys(problems)),
+        problems=(*problems, *evaluation.problems),
     )
 
 

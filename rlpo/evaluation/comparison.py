@@ -57,6 +57,8 @@ def compare(
             "Use split=holdout, with an earlier split.test_start or a longer history."
         )
     overlaps = _overlaps(agents, exchange, start, allowed=in_sample)
+    everyone = [agent for seeds in agents.values() for agent in seeds.values()]
+    notes = [note for agent in everyone for note in learned.notes_of(agent, market)]
 
     backtests = {
         name: {number: backtest(agent, exchange, start) for number, agent in seeds.items()}
@@ -66,7 +68,7 @@ def compare(
     if AGENT in agents:
         first = next(iter(agents[AGENT]))
         calibration = learned.calibrate(agents[AGENT][first], exchange, backtests[AGENT][first])
-    return Evaluation(exchange, backtests, overlaps, seed, calibration)
+    return Evaluation(exchange, backtests, overlaps, seed, calibration, problems=tuple(notes))
 
 
 def _by_seed(strategies: Strategies) -> dict[str, Mapping[int, Agent]]:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from rlpo.envs.arrays import Floats
 from rlpo.envs.exchange import Decision, Exchange
+from rlpo.envs.market import Market
 from rlpo.evaluation import metrics
 from rlpo.evaluation.backtest import Backtest
 
@@ -30,6 +31,15 @@ class Trained(Protocol):
 
 
 @runtime_checkable
+class Candid(Protocol):
+    """An agent with something to say of the market that it is given."""
+
+    def notes(self, market: Market) -> list[str]:
+        """What the user should know, such as assets that it was not trained on."""
+        ...
+
+
+@runtime_checkable
 class Forecaster(Protocol):
     """An agent with a distributional critic."""
 
@@ -42,6 +52,11 @@ class Forecaster(Protocol):
     def forecast(self, decision: Decision, weights: Floats, levels: Floats) -> Floats:
         """Quantiles of the discounted return once `weights` are held."""
         ...
+
+
+def notes_of(agent: object, market: Market) -> list[str]:
+    """What the agent says of this market, if it says anything."""
+    return agent.notes(market) if isinstance(agent, Candid) and callable(agent.notes) else []
 
 
 def last_seen_test_date(agent: object, exchange: Exchange, start: int) -> pd.Timestamp | None:
@@ -100,7 +115,7 @@ def calibrate(agent: object, exchange: Exchange, backtest: Backtest) -> Calibrat
     scored = slice(0, n_scored, math.ceil(n_scored / _MAX_FORECASTS))
     held = backtest.weights.iloc[scored]
     quantiles = [
-        agent.forecast(exchange.decision(row, weights), weights, np.array(LEVELS))
+        agent.forecast(exchange.decision(int(row), weights), weights, np.array(LEVELS))
         for row, weights in zip(
             exchange.market.dates.get_indexer(held.index), held.to_numpy(copy=True), strict=True
         )

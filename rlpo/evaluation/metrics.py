@@ -18,7 +18,7 @@ ROUNDING = 1e-12
 
 def wealth(returns: ArrayLike) -> Floats:
     """W_t = prod_{s <= t} (1 + r_s), from a starting wealth of 1. [..., T] -> [..., T]."""
-    return np.cumprod(1 + _floats(returns), axis=-1)
+    return (1 + _floats(returns)).cumprod(-1)
 
 
 def drawdowns(returns: ArrayLike) -> Floats:

@@ -104,7 +104,8 @@ class Evaluation:
     @property
     def warnings(self) -> list[str]:
         """Likely faults in the data, and whatever failed, was changed or was left out."""
-        return [*self.problems, *self.exchange.market.warnings, *verdict.incidents(self)]
+        found = (*self.problems, *self.exchange.market.warnings, *verdict.incidents(self))
+        return list(dict.fromkeys(found))
 
     @cached_property
     def seeds(self) -> pd.DataFrame:

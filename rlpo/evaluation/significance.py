@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rlpo.envs.arrays import Floats
+from rlpo.envs.arrays import Bools, Floats
 from rlpo.evaluation import bootstrap, metrics
 
 LEVEL = 0.05
@@ -25,8 +25,7 @@ MIN_ROWS = {"sharpe": 24, "cvar": 100}
 SIGNS = {"sharpe": 1, "cvar": -1}
 """The tested metrics, and whether more is better."""
 
-_RESULTS = ["difference", "low", "high", "p_value"]
-_DETAILS = ["p_value_uncorrected", "standard_error"]
+_FIGURES = ["difference", "low", "high", "p_value", "p_value_uncorrected", "standard_error"]
 _SOLVER_NOISE = 1e-8
 _DRAWS = 4999
 _DRAWS_PER_TEST = 100
@@ -84,17 +83,20 @@ def paired_tests(
     terms = _terms(series, periods_per_year, risk_free)
     tests = [(*pair, metric) for pair in pairs for metric in SIGNS]
     table = pd.DataFrame(tests, columns=["strategy", "benchmark", "metric"])
-    table[[*_RESULTS, *_DETAILS, "block_length"]] = np.nan
+    table[[*_FIGURES, "block_length"]] = np.nan
     table["finding"] = "untested"
     if not tests:
         return table
     gaps = np.array([terms[a, m].mean(0) - terms[b, m].mean(0) for a, b, m in tests])
     paths = {name: rows.mean(0) for name, rows in series.items()}
     apart = np.array([paths[a] - paths[b] for a, b, _ in tests])
-    same, defined = np.abs(apart).max(-1) < _SOLVER_NOISE, np.isfinite(gaps).all(-1)
+    same: Bools = np.abs(apart).max(-1) < _SOLVER_NOISE
+    defined = np.isfinite(gaps).all(-1)
     table["difference"] = gaps.mean(-1)
     table.loc[defined, ["low", "high", "p_value"]] = [-math.inf, math.inf, 1.0]
-    table.loc[same, [*_RESULTS, *_DETAILS, "finding"]] = [0.0, 0.0, 0.0, 1.0, 1.0, 0.0, "identical"]
+    table.loc[same, ["difference", "low", "high", "standard_error"]] = 0.0
+    table.loc[same, ["p_value", "p_value_uncorrected"]] = 1.0
+    table.loc[same, "finding"] = "identical"
     tested = defined & ~same & (table["metric"].map(MIN_ROWS).to_numpy() <= gaps.shape[1])
     if not tested.any():
         return table
@@ -107,7 +109,7 @@ def paired_tests(
     for metric in table["metric"][tested].unique():
         rows = tested & (table["metric"] == metric).to_numpy()
         # Tail rows come in clusters, which the size of returns shows better than sparse terms do.
-        sizes = np.abs([*apart[rows], *paths.values()]) if metric == "cvar" else []
+        sizes = [abs(x) for x in (*apart[rows], *paths.values()) if metric == "cvar"]
         block = bootstrap.block_length(np.array([*gaps[rows], *sizes]))
         errors, pivots[rows] = bootstrap.studentise(gaps[rows], seed_luck[rows], block, rng)
         table.loc[rows, "standard_error"], table.loc[rows, "block_length"] = errors, block

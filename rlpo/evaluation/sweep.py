@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from importlib import resources
 from pathlib import Path
 from statistics import fmean
@@ -11,12 +10,12 @@ from typing import Any
 
 import pandas as pd
 
+from rlpo.agents.protocol import Agent
 from rlpo.envs.errors import InputError
-from rlpo.envs.market import Market
 from rlpo.evaluation.result import AGENT, Sweep
 from rlpo.evaluation.verdict import listing
 from rlpo.training import folder
-from rlpo.training.run import Run, RunAgent, find_runs
+from rlpo.training.run import Run, find_runs
 
 _NOT_SETTINGS = ("seed", "device", "train.fold", "train.threads")
 _CHANGE_THE_SCORE = ("data", "env", "split", "risk", "agent.gamma")
@@ -43,21 +42,12 @@ class Entrants:
         """The agent's first seed, whose data, env and split all are tested under."""
         return next(iter(self.runs[AGENT].values()))
 
-    @cached_property
-    def agents(self) -> dict[str, dict[int, RunAgent]]:
+    def agents(self) -> dict[str, dict[int, Agent]]:
         """The trained agents, by strategy and seed."""
         return {
             name: {seed: run.agent() for seed, run in seeds.items()}
             for name, seeds in self.runs.items()
         }
-
-    def remarks(self, market: Market) -> list[str]:
-        """The problems, and how `market` differs from what the agents were trained on."""
-        agents = [agent for seeds in self.agents.values() for agent in seeds.values()]
-        remarks = [*self.problems, *(note for agent in agents for note in agent.notes(market))]
-        if market.fingerprint() != self.chosen.fingerprint:
-            remarks.append("These data are not the same as those that the run was given.")
-        return remarks
 
     def provenance(self) -> tuple[str, ...]:
         """Where the agent comes from, and the last date that each of its folds has seen."""

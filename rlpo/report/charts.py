@@ -135,7 +135,7 @@ def critic(calibration: Calibration, colour: str) -> Iterator[Chart]:
         "The bands are the critic's central 50% and 90%."
     )
     if calibration.shift:
-        caption += " Its risk shift moves them by design, towards caution."
+        caption += " The operator's risk shift moves them a little, by design."
     yield Chart(fan, "Predicted against realised return", caption, legend, half=True)
 
     below = calibration.share_below

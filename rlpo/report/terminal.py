@@ -46,7 +46,7 @@ def describe_test(evaluation: "Evaluation") -> str:
     )
 
 
-def summary(evaluation: "Evaluation") -> RenderableType:
+def _summary(evaluation: "Evaluation") -> RenderableType:
     """The test, the table, the verdict and the warnings."""
     headline, *details = evaluation.verdict.splitlines()
     warnings = evaluation.warnings
@@ -64,22 +64,22 @@ def summary(evaluation: "Evaluation") -> RenderableType:
 
 
 def summary_text(evaluation: "Evaluation") -> str:
-    """The `summary` as plain text."""
+    """The table and the verdict as plain text."""
     text = io.StringIO()
-    Console(file=text, width=80, color_system=None, force_jupyter=False).print(summary(evaluation))
-    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+    Console(file=text, width=80, color_system=None, force_jupyter=False).print(_summary(evaluation))
+    return _trimmed(text.getvalue())
 
 
 def print_summary(evaluation: "Evaluation", report: Path) -> None:
-    """Print the `summary`, and where the files are."""
+    """Print the table and the verdict, and where the files are."""
     console = Console(highlight=False)
     with console.capture() as captured:
-        console.print(summary(evaluation))
+        console.print(_summary(evaluation))
         console.line()
         console.print(_text(f"Report: {report}"), soft_wrap=True)
         tables = f"Tables: returns.csv, weights/, metrics.csv and more in {report.parent}"
         console.print(_text(tables), soft_wrap=True)
-    print(captured.get().encode(console.encoding, "replace").decode(console.encoding), end="")
+    print(_trimmed(captured.get()).encode(console.encoding, "replace").decode(console.encoding))
 
 
 @contextmanager
@@ -103,6 +103,10 @@ def backtests_with_progress(
             return result
 
         yield shown
+
+
+def _trimmed(text: str) -> str:
+    return "\n".join(line.rstrip() for line in text.splitlines())
 
 
 def _text(words: str, style: str = "") -> Text:

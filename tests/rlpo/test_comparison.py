@@ -172,6 +172,25 @@ def test_failures_and_changed_targets_are_counted_and_shown(market):
     assert "greedy was moved to an allowed portfolio" in shown
 
 
+def test_an_agents_own_notes_are_shown_once(market):
+    class Stranger(Hold):
+        def notes(self, market):
+            return [f"Not trained on {market.assets[-1]}."]
+
+    seeds = {seed: Stranger((1, 0, 0)) for seed in range(3)}
+    assert compare({"agent": seeds}, market).warnings == ["Not trained on C."]
+
+
+@pytest.mark.filterwarnings("error")
+def test_ruin_is_named_and_can_still_be_reported(market, tmp_path):
+    frame = market.frame().copy()
+    frame.loc["2022-01-05", "B"] = 3.0
+    strategies = {"agent": Hold((1.5, -0.5, 0)), "equal_weight": EVEN}
+    result = compare(strategies, Market.from_returns(frame), Rules(max_leverage=2, max_weight=2))
+    assert result.metrics.loc["agent", ["annual_return", "max_drawdown"]].tolist() == [-1, 1]
+    assert "agent lost everything on 2022-01-05" in result.save(tmp_path).read_text("utf-8")
+
+
 def test_seen_rows_are_refused_and_the_remedy_works(market):
     strategies = {"mine": Fitted((1, 0, 0), (market.dates[630],)), "bad": BAD}
     with pytest.raises(
