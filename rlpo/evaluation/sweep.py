@@ -78,6 +78,9 @@ def open_entrants(path: Path, *, trust: bool) -> Entrants:
         # A job that left no record may have been any setting, so it counts as a trial of its own.
         trial = repr(sorted(own.items())) if own else job.name
         settings[trial] = own
+        if not (job / folder.MANIFEST).exists():
+            problems.append(f"The job {job.name} is left out: it failed before training began.")
+            continue
         try:
             run = Run.open(job, trust)
         except InputError as error:

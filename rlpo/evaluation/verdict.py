@@ -112,9 +112,9 @@ def _cost_of_the_lead(break_even_bp: float, ahead: bool) -> str:
     if break_even_bp == 0:
         return "The agent would not lead even if trading were free."
     if math.isinf(break_even_bp):
-        return f"That lead lasts to a cost of {MAX_COST_BP} bp."
+        return f"That lead, luck or not, lasts beyond a cost of {MAX_COST_BP} bp."
     if ahead:
-        return f"That lead vanishes at a cost of {break_even_bp:.3g} bp."
+        return f"That lead, luck or not, vanishes at a cost of {break_even_bp:.3g} bp."
     return f"The agent would lead at costs below {break_even_bp:.3g} bp."
 
 
@@ -131,7 +131,8 @@ def _selection(evaluation: "Evaluation") -> Iterator[str]:
         yield (
             f"The agent is {agent['settings']}, chosen from {sweep.n_trials} settings on "
             "validation rows alone. Allowing for that many trials, the confidence that its Sharpe "
-            f"ratio is above zero (the deflated Sharpe ratio) is {agent['deflated_sharpe']:.1%}."
+            f"ratio is above zero (the deflated Sharpe ratio) is "
+            f"{confidence(agent['deflated_sharpe'])}."
         )
 
 
@@ -176,6 +177,13 @@ def caveats(evaluation: "Evaluation") -> Iterator[str]:
         "settings that were tried on the same test rows and then set aside."
     )
     yield "Indistinguishable does not mean equal: an interval shows how large a gap could hide."
+
+
+def confidence(probability: float) -> str:
+    """Write a probability without rounding it up to certainty."""
+    if math.isnan(probability):
+        return "undefined"
+    return "over 99.9%" if probability > 0.999 else f"{probability:.1%}"
 
 
 def listing(names: Iterable[str], at_most: int = 4) -> str:

@@ -131,10 +131,14 @@ def _trials(evaluation: Evaluation, colours: dict[str, str]) -> Iterator[Block]:
         yield Table(
             table.rename_axis("Strategy"),
             f"{sweep.n_trials} settings were tried",
-            "The agent is the one with the best mean validation score; the test rows had no say. "
+            "The agent is the one with the best mean validation score. "
             "The deflated Sharpe ratio is the confidence that a Sharpe ratio is above what the "
             "luckiest of this many worthless trials would show. It ignores the baselines.",
-            formats={"Test Sharpe\nratio": ".2f", "Deflated\nSharpe ratio": ".1%"},
+            formats={
+                "Test Sharpe\nratio": ".2f",
+                "Deflated\nSharpe ratio": verdict.confidence,
+                "Validation\nscore": ".4f",
+            },
             colours=colours,
         )
     if len(several := metrics.index[metrics["seeds"] > 1]):
