@@ -37,7 +37,7 @@ def download(config: DictConfig) -> None:
             f"Yahoo gave no prices for {', '.join(missing)}, so nothing was written. Check the "
             f"spelling (BRK-B, SAP.DE, 0700.HK) and the dates, or {remedy}."
         )
-    market = load_market(prices, kind="prices", assets=list(prices))
+    market = load_market(prices, kind="prices", assets=list(prices.columns))
     write_csv(out, prices)
     skipped = [f"Yahoo gave no prices for {', '.join(missing)}."] if missing else []
     print_notes([f"Wrote {market} to {out}."], [*skipped, *market.warnings])

@@ -41,7 +41,7 @@ def known_at(frame: pd.DataFrame, dates: pd.DatetimeIndex) -> pd.DataFrame:
 
 
 def match_names(names: Iterable[str], assets: Sequence[str]) -> dict[str, str]:
-    """Map names to assets: exactly, else but for case and signs (BRK.B, brk-b) if that is unique."""
+    """Map names to assets: exactly, or else uniquely but for case and signs (BRK.B, brk-b)."""
     names, exact = list(dict.fromkeys(names)), set(assets)
     matched = {name: name for name in names if name in exact}
     free = [asset for asset in assets if asset not in matched]

@@ -33,7 +33,9 @@ def find_close(values: Floats) -> int | None:
         for a, b in combinations(inside, 2):
             opening, close = (a, b) if lag[a, b] <= lag[b, a] else (b, a)
             tight = apart[high, low] < 6 * lag[close, close] < 1.5
-            if tight and lag[opening, close] < lag[close, opening]:
+            rises = np.sign(logs[:, close] - logs[:, opening])
+            mixed = min(np.mean(rises > 0), np.mean(rises < 0)) > 0.1
+            if tight and mixed and lag[opening, close] < 0.8 * lag[close, opening]:
                 bars.append(
                     (max(a, b, high, low), lag[opening, close], close, (opening, high, low))
                 )

@@ -3,6 +3,7 @@
 import calendar
 import datetime
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, TypeAlias
@@ -71,6 +72,13 @@ def parse_dates(cells: pa.Array, order: str = "auto") -> Dates:
         return Dates(local.to_numpy().astype("M8[us]"), offsets=offsets)
     if not is_text(cells):
         return _from_numbers(parse_numbers(cells).values)
+    if len(cells) and re.match(r"(1[7-9]|2[01])\d\d-", cells[0].as_py()):
+        with suppress(pa.ArrowInvalid):  # the quick way, for ISO dates without a zone
+            iso = np.array(cells.cast(pa.timestamp("us")))
+            if all(
+                day.astype("M8[Y]").astype(int) + 1970 in _YEARS for day in (iso.min(), iso.max())
+            ):
+                return Dates(iso)
     encoded = cells.dictionary_encode()
     texts = encoded.dictionary
     numeric = matches(texts, PLAIN_NUMBER)
@@ -122,7 +130,7 @@ def parse_clock(cells: pa.Array) -> NDArray[np.timedelta64]:
             seconds = 3600 * hours + 60 * int(minute) + int(second or 0)
             if hours <= 24:
                 times[i] = 10**6 * seconds + int(fraction.ljust(6, "0")[:6])
-    return times[np.asarray(encoded.indices)]
+    return times.take(np.asarray(encoded.indices))
 
 
 def _days(texts: list[str], order: str) -> Dates:
@@ -214,7 +222,9 @@ def _day(year: str, month: str, day: str | None) -> int:
     try:
         number = int(year)
         if len(year) == 2:
-            number += 2000 if 2000 + number <= _THIS_YEAR + 10 else 1900
+            number += 2000 if 2000 + number <= _THIS_YEAR + 1 else 1900
+        elif len(year) == 3 and day is not None:  # Taiwan's exchanges count from 1912
+            number += 1911
         if number in _YEARS and len(month) <= 2 and len(day or "") <= 2:
             last = calendar.monthrange(number, int(month))[1]
             date = datetime.date(number, int(month), last if day is None else int(day))

@@ -18,7 +18,7 @@ _SHOWN = 8
 
 
 def without_padding(prices: pd.DataFrame, reading: Reading) -> pd.DataFrame:
-    """Blank the zeros before an asset's first price and after its last; refuse other such prices."""
+    """Blank the zeros before an asset's first price and after its last; refuse any others."""
     values = prices.to_numpy()
     if not (values <= 0).any():
         return prices
@@ -35,7 +35,7 @@ def without_padding(prices: pd.DataFrame, reading: Reading) -> pd.DataFrame:
         )
     cases = [
         f"{prices.columns[k]!r} from {iso(prices.index[padding[:, k].argmax()])}"
-        for k in np.flatnonzero(padding.any(axis=0))
+        for k in np.flatnonzero(padding.any(axis=0)).tolist()
     ]
     reading.warn(
         f"Zeros pad {_listed(cases)}. They count as no price; for a total loss set "
@@ -50,14 +50,13 @@ def warn_of_faults(market: Market, reading: Reading, *, prices: bool) -> None:
     for k, asset in enumerate(market.assets):
         rows = np.flatnonzero(~np.isnan(market.returns[:, k]))
         returns = market.returns[rows, k]
-        if not len(rows):
-            continue
         like_split, huge = _jumps(returns)
-        for found, mask in ((splits, like_split & prices), (jumps, huge & ~(like_split & prices))):
-            found += [
-                f"{asset!r} {returns[i]:+.0%} on {iso(market.dates[rows[i]])}"
-                for i in np.flatnonzero(mask)
-            ]
+        for i in np.flatnonzero((like_split & prices) | huge):
+            case = f"{asset!r} {returns[i]:+.0%} on {iso(market.dates[rows[i]])}"
+            if prices and like_split[i]:
+                splits.append(case)
+            else:
+                jumps.append(case)
         moved = np.flatnonzero(returns)
         if len(moved) and len(rows) - 1 - moved[-1] >= _STALE_ROWS:
             stale.append(f"{asset!r} after {iso(market.dates[rows[moved[-1]]])}")
@@ -96,7 +95,7 @@ def _warn_of_dates(market: Market, reading: Reading) -> None:
     dates = market.dates
     gaps = np.diff(dates.to_numpy()) / np.timedelta64(1, "D")
     if len(holes := np.flatnonzero(gaps > max(3 * np.median(gaps), 14))):
-        cases = [f"{iso(dates[i])} to {iso(dates[i + 1])}" for i in holes]
+        cases = [f"{iso(dates[i])} to {iso(dates[i + 1])}" for i in holes.tolist()]
         reading.warn(f"No rows from {_listed(cases)}. Each such gap counts as one row.")
     priced = market.priced
     span = len(market) - priced[::-1].argmax(axis=0) - priced.argmax(axis=0)

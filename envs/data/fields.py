@@ -23,6 +23,9 @@ from rlpo.envs.data.vocabulary import (
 )
 from rlpo.envs.errors import InputError
 
+_SURE_ROWS = 40
+"""Over fewer rows, four assets might pass for a bar by chance."""
+
 
 @dataclass(frozen=True)
 class Column:
@@ -52,6 +55,10 @@ def label_columns(layout: Layout, wanted: str | None = None, *, wide: bool = Fal
             + ". Check that this is the right file, and that one separator is used throughout."
         )
     is_long = layout.assets is not None
+    # Portfolios named Low, Mid and High have negative returns; a bar has no negative high.
+    highs = [j for j in columns if table.role(j) == "high" and not is_long]
+    if highs and not {"close", "adjusted"} & set(map(table.role, columns)):
+        wide |= bool(np.mean(table.peek(highs[0]) < 0) > 0.1)
     for depth in reversed(range(0 if wide else len(table.header))):
         fields = _filled(layout, depth, sparse=depth < len(table.header) - 1)
         labels = [fields[j] for j in columns]
@@ -67,9 +74,13 @@ def label_columns(layout: Layout, wanted: str | None = None, *, wide: bool = Fal
         return [Column(j, "", names[j], role(names[j])) for j in columns]
     if not wide and (compound := _compound(names)):
         return compound
-    known = [name for name in names.values() if role(name) in BAR]
-    if not wide and len(known) > len(names) / 2 and not all(map(could_be_a_name, known)):
-        return [Column(j, "", names[j], role(names[j])) for j in columns]
+    beside = [name for name in names.values() if role(name) in BAR]
+    if not wide and not all(map(could_be_a_name, beside)):
+        if len(beside) > len(names) / 2 or len(names) == 2:
+            return [Column(j, "", names[j], role(names[j])) for j in columns]
+        table.reading.warn(f"{some(beside)} is read as an asset. If it is none, set data.assets.")
+    if not table.header and columns[1:]:
+        table.reading.warn("It has no header, so each column is an asset. If not, set data.column.")
     return [Column(j, names[j] if table.labels(j) or columns[1:] else "") for j in columns]
 
 
@@ -80,7 +91,10 @@ def _are_fields(labels: list[str], is_long: bool) -> bool:
     if not readable or is_long:
         return bool(readable)
     if all(map(could_be_a_name, readable)):
-        return known > len(labels) / 2 and len(set(labels)) - len(set(readable)) < 2 * known
+        roles = set(map(role, labels))
+        if {"high", "low"} <= roles or not all(map(could_be_a_name, filter(role, labels))):
+            return known > len(labels) / 2
+        return known == len(labels) and "low" not in roles
     if known > 1 or len(labels) <= 2 or role(readable[0]) in ("adjusted", "close"):
         return True
     if len(labels) > 12:
@@ -179,8 +193,11 @@ def _compound(names: dict[int, str]) -> list[Column]:
 
 def _close_by_numbers(layout: Layout) -> int | None:
     table, columns = layout.table, list(layout.dates)
-    enough = 8 if table.header else 3
-    if not 4 <= len(columns) <= bars.MAX_COLUMNS or len(table) < enough:
+    words = {fold(table.label(j)) for j in columns}
+    is_hinted = (
+        not table.header or {"high", "low"} <= set(map(table.role, columns)) or {"h", "l"} <= words
+    )
+    if not 4 <= len(columns) <= bars.MAX_COLUMNS or (len(table) < _SURE_ROWS and not is_hinted):
         return None
     rows = np.arange(len(table))
     if layout.assets is not None:

@@ -2,20 +2,51 @@
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import pairwise
 from pathlib import PurePosixPath
 
 import numpy as np
 import pandas as pd
 
-from rlpo.envs.arrays import Floats
+from rlpo.envs.arrays import Floats, Ints
 from rlpo.envs.calendar import iso
-from rlpo.envs.data.dates import Dates
+from rlpo.envs.data.dates import DAY, Dates, Stamps
 from rlpo.envs.data.layout import Layout
 from rlpo.envs.data.reading import Reading, check_limit, some
 from rlpo.envs.data.sources import stem
 from rlpo.envs.errors import InputError
 
 _PERIOD = re.compile(r"(?:^|[-_. ])((?:19|20)\d\d)(?:[-_.]?\d\d){0,2}$")
+
+
+def calendar_days(dates: Dates, assets: Ints | None, reading: Reading) -> Dates:
+    """Drop the time of day from data that have one row a day, and mend clocks that turn back."""
+    stamps, offsets = dates.values, dates.offsets
+    days = stamps.astype("M8[D]").astype(stamps.dtype)
+    if np.array_equal(stamps, days, equal_nan=True):
+        return dates
+
+    def distinct(times: Stamps) -> int:
+        rows = pd.DataFrame({"time": times, "asset": 0 if assets is None else assets})
+        return len(rows.drop_duplicates())
+
+    local = distinct(stamps)
+    if distinct(days) >= 0.9 * local:
+        is_utc = offsets is not None and not offsets.any()
+        is_evening = (stamps - days >= np.timedelta64(15, "h")).all()
+        sunday_to_thursday = set(pd.DatetimeIndex(days).day_of_week) & {4, 5, 6} == {6}
+        if is_utc and is_evening and sunday_to_thursday:
+            reading.note("Midnight east of Greenwich was written in UTC: dates moved on one day.")
+            days = days + DAY
+        return replace(dates, values=days, offsets=None)
+    if offsets is not None:
+        universal = stamps - np.nan_to_num(offsets).astype(int).astype("m8[m]")
+        zones_per_day = pd.Series(offsets).groupby(days).nunique()
+        if distinct(universal) > local or zones_per_day.median() > 1:
+            reading.note("Local times repeat or belong to several zones, so all are in UTC.")
+            return replace(dates, values=universal, offsets=np.zeros(len(stamps)))
+    return dates
 
 
 def to_frame(
@@ -33,9 +64,9 @@ def to_frame(
         elif np.array_equal(seen[name], values, equal_nan=True):
             reading.warn(f"The column {name!r} occurs twice; one was kept.")
         else:
+            what = f"are both {name!r}" if name else "have the same label"
             raise InputError(
-                f"Two columns of different numbers are both {name or layout.table.label(-1)!r}. "
-                "Give each its asset's name."
+                f"Two columns of different numbers {what}. Give each its asset's name."
             )
     frames = [_by_date(dates, block, reading) for dates, block in blocks.items()]
     return join(frames, reading)
@@ -61,7 +92,7 @@ def _by_date(dates: Dates, block: dict[str, Floats], reading: Reading) -> pd.Dat
 
 
 def _pivot(
-    dates: Dates, assets: np.ndarray, names: list[str], values: Floats, reading: Reading
+    dates: Dates, assets: Ints, names: list[str], values: Floats, reading: Reading
 ) -> pd.DataFrame:
     keep = ~np.isnan(values)
     placed = dates.found & (assets != names.index("") if "" in names else True)
@@ -133,8 +164,10 @@ def file_names(
     lone = {i: str(f.columns[0]) for i, (_, f) in enumerate(parts) if f.shape[1] == 1 and len(f)}
 
     def clashing(names: dict[int, str]) -> set[str]:
-        spans = sorted((name, *parts[i][1].index[[0, -1]]) for i, name in names.items())
-        pairs = zip(spans, spans[1:], strict=False)
+        spans = sorted(
+            (name, parts[i][1].index[0], parts[i][1].index[-1]) for i, name in names.items()
+        )
+        pairs = pairwise(spans)
         return {a[0] for a, b in pairs if a[0] == b[0] and b[1] < a[1] + 0.9 * (a[2] - a[1])}
 
     shared = clashing(lone) | {""}

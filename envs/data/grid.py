@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, SupportsInt
 
 import numpy as np
 import pyarrow as pa
@@ -43,7 +43,7 @@ class Grid:
         """The number of cells in each row."""
         return np.diff(self._starts)
 
-    def row(self, index: int) -> list[str]:
+    def row(self, index: SupportsInt) -> list[str]:
         return [cell.strip(_PADDING) for cell in self.rows[int(index)].as_py()]
 
     def column(self, index: int, rows: Ints) -> pa.Array:

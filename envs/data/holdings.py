@@ -156,7 +156,9 @@ def _by_asset(
     """Sum the rows of each asset, and of cash."""
     if np.isinf(amounts).any():
         raise InputError(f"{some(amounts.index[np.isinf(amounts)])} is infinite. Give a number.")
-    if blank := [name for name in amounts.index[amounts.isna()] if name]:
+    if blank := [
+        name for name in amounts.index[amounts.isna()] if name and not _TOTAL.fullmatch(name)
+    ]:
         reading.warn(f"Rows without an amount were skipped: {some(blank)}.")
     amounts = amounts.dropna()
     if amounts.index.has_duplicates:
@@ -164,7 +166,9 @@ def _by_asset(
             f"The rows of {some(amounts.index[amounts.index.duplicated()].unique())} were added up."
         )
     totals = {str(name): float(x) for name, x in amounts.groupby(level=0, sort=False).sum().items()}
-    money = [totals.pop(name) for name in list(totals) if _is_cash(name, assets)]
+    money = {name: totals.pop(name) for name in list(totals) if _is_cash(name, assets)}
+    if money:
+        reading.note(f"Counted as cash: {some(money)}.")
     position = {asset: k for k, asset in enumerate(assets)}
     held, unknown = np.zeros(len(assets)), []
     for name, amount in totals.items():
@@ -178,7 +182,7 @@ def _by_asset(
             f"It holds {some(unknown)}, of which the data have no prices."
             f"{suggestion(unknown[0], assets)} Add the prices, or take such a holding out."
         )
-    return held, sum(money) if money else None
+    return held, sum(money.values()) if money else None
 
 
 def _weights(held: Floats, money: float | None, unit: str, reading: Reading) -> Floats:
@@ -192,7 +196,7 @@ def _weights(held: Floats, money: float | None, unit: str, reading: Reading) -> 
             f"Its weights sum to {total:g}, not 1. Write 25% or 0.25, with the rest as cash; "
             "or label the column 'shares'."
         )
-    if held.sum() > 1 + 1e-9 and (money or 0) >= 0:
-        reading.note(f"The weights sum to {held.sum():g}, and were scaled to 1.")
+    if held.sum() > 1 + 1e-9 and (money or 0) >= 0 and np.allclose(held, held.round(6), 0, 1e-12):
+        reading.note(f"The weights sum to {held.sum():g}, and were scaled to 1: they are rounded.")
         return held / float(held.sum())
     return held

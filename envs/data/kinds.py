@@ -72,6 +72,10 @@ def _looks_like(values: Floats) -> str:
     return "returns" if negative >= 0.05 else ""
 
 
+def _is_surely_price(values: Floats) -> bool:
+    return _looks_like(values) == "prices" and bool(np.nanmedian(values) > 3)
+
+
 def _hovers_at_one(values: Floats) -> bool:
     """A price's steps are small beside its range; independent ratios' steps are not."""
     near = len(values) >= _FEW and abs(np.median(values) - 1) < 0.05
@@ -82,6 +86,11 @@ def simple_returns(panel: Panel, units: str, reading: Reading) -> pd.DataFrame:
     """Return the panel's returns as decimals."""
     values = panel.values
     is_log = units == "log" or (units == "auto" and panel.roles == {"log"})
+    if units == "auto" and all(_is_surely_price(column) for _, column in _columns(values)):
+        raise InputError(
+            "The numbers are all large and steady, as prices are. Set data.kind=prices, or if they "
+            "are returns, say their scale with data.units."
+        )
     if units == "auto":
         units = "percent" if panel.percent == {True} else _scale(values, reading)
     reading.note(f"The numbers are returns, in {UNITS['log' if is_log else units]}.")

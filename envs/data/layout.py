@@ -11,12 +11,13 @@ import pandas as pd
 import pyarrow as pa
 
 from rlpo.envs.arrays import Ints
+from rlpo.envs.data.anchor import HEAD_ROWS, NoDates, candidate_columns, date_fitness
 from rlpo.envs.data.dates import DAY, Dates, from_parts, parse_clock, parse_dates
 from rlpo.envs.data.grid import grids
-from rlpo.envs.data.numerals import matches
+from rlpo.envs.data.numerals import as_text, matches
 from rlpo.envs.data.reading import Reading, check_limit, some
 from rlpo.envs.data.sources import documents
-from rlpo.envs.data.structure import NoDates, date_fitness, find_table, further_date_columns
+from rlpo.envs.data.structure import find_table, further_date_columns
 from rlpo.envs.data.table import Table, from_frame, from_parquet
 from rlpo.envs.data.vocabulary import FIELDS, fold, meaning
 from rlpo.envs.errors import InputError
@@ -95,16 +96,16 @@ def _first_table(sheets: Any, reading: Reading, date_column: str | None) -> tupl
 def _date_column(table: Table, wanted: str | None) -> int:
     if wanted is not None:
         return table.named(wanted, "data.date_column")[0]
-    best: tuple[int, ...] = ()
-    for column in sorted({*range(min(table.width, 64)), *range(table.width)[-1:]}):
-        cells = table.fetch(column, table.rows[:300])
+    fitnesses = []
+    for column in candidate_columns(table.width):
+        cells = table.fetch(column, table.rows[:HEAD_ROWS])
         if column == 0 and pa.types.is_timestamp(cells.type):
             return 0
-        dates = parse_dates(cells)
-        best = max(best, date_fitness(dates, table.label(column), column))
-    if not best:
+        if fitness := date_fitness(parse_dates(cells), table.label(column), column):
+            fitnesses.append(fitness)
+    if not fitnesses:
         raise NoDates
-    return -best[-1]
+    return -max(fitnesses).leftness
 
 
 def lay_out(table: Table, date_column: int, asset_column: str | None = None) -> Layout:
@@ -139,7 +140,7 @@ def checked_dates(table: Table, column: int) -> Dates:
     if dates.doubt:
         raise InputError(dates.doubt)
     if not dates.found.all():
-        texts = cells.cast(pa.large_string()).fill_null("")
+        texts = as_text(cells)
         if (broken := np.flatnonzero(matches(texts, r"\d") & ~dates.found)).size:
             raise InputError(
                 f"{some([texts[int(broken[0])].as_py()])} in {table.place(broken[0])} is not a "
@@ -151,7 +152,8 @@ def checked_dates(table: Table, column: int) -> Dates:
 def _row_dates(table: Table, column: int) -> tuple[Dates, list[int]]:
     """The dates, completed from columns of months, days or times; and the columns so used."""
     dates, used = checked_dates(table, column), [column]
-    by_role = {table.role(j): j for j in reversed(range(table.width)) if j != column}
+    near = range(max(column - 3, 0), min(column + 4, table.width))
+    by_role = {table.role(j): j for j in reversed(near) if j != column}
     if dates.form == "years" and "month" in by_role:
         used += [by_role[part] for part in ("month", "day") if part in by_role]
         parts = [table.peek(j) for j in used]
@@ -161,23 +163,30 @@ def _row_dates(table: Table, column: int) -> tuple[Dates, list[int]]:
                 f"The year, month and day in {table.place(int(dates.found.argmin()))} make no "
                 "date. Write them as numbers."
             )
-    for other in dict.fromkeys([by_role.get("time", column), column + 1]):
-        if (
-            other in used
-            or other >= table.width
-            or (dates.values != dates.values.astype("M8[D]")).any()
-        ):
-            continue
-        pattern = r"^\d\d?:\d\d" + (r"|^\d{1,6}$" if other == by_role.get("time") else "")
-        if matches(
-            table.fetch(other, table.rows[:20]).cast(pa.large_string()).fill_null(""), pattern
-        ).all():
-            clock = parse_clock(table.cells(other).cast(pa.large_string()).fill_null(""))
-            if not np.isnat(clock).any():
-                dates, used = replace(dates, values=dates.values + clock), [*used, other]
+    clock_column = by_role.get("time", column + 1)
+    if clock_column not in used and (dates.values == dates.values.astype("M8[D]")).all():
+        clock = _clock(table, clock_column)
+        if clock is not None:
+            dates, used = replace(dates, values=dates.values + clock), [*used, clock_column]
     if dates.form:
         table.reading.note(f"The dates in {table.label(column)!r} are {dates.form}.")
     return dates, used
+
+
+def _clock(table: Table, column: int) -> Any:
+    """A column's times of day, if it holds any. Only a label makes 93000 one."""
+    if column >= table.width:
+        return None
+    is_labelled = table.role(column) == "time" and fold(table.label(column)) not in (
+        "t",
+        "dt",
+        "ts",
+    )
+    pattern = r"^\d\d?:\d\d" + (r"|^\d{1,6}$" if is_labelled else "")
+    if not matches(as_text(table.fetch(column, table.rows[:20])), pattern).all():
+        return None
+    clock = parse_clock(as_text(table.cells(column)))
+    return None if np.isnat(clock).any() else clock
 
 
 def _asset_column(table: Table, dates: Dates, words: list[int], numeric: list[int]) -> int | None:
@@ -218,7 +227,8 @@ def _is_filler(table: Table, column: int, dates: Dates, date_column: int) -> boo
         stamps, values = pd.DatetimeIndex(dates.values), table.peek(column)
         parts = (stamps.year, stamps.month, stamps.day, stamps.day_of_week)
         same = any(np.array_equal(values, part) for part in parts)
-        return same or bool(parse_dates(table.cells(column)).found.all())
+        again = parse_dates(table.cells(column)).values
+        return same or bool((np.abs(again - dates.values) < 32 * DAY).all())
     is_unnamed = bool(_COUNTER.fullmatch(fold(label))) or label.startswith("#")
     if not is_unnamed and column > date_column:
         return False
@@ -239,37 +249,3 @@ def _own_dates(table: Table, date_columns: list[int], numeric: list[int]) -> dic
     table.reading.note("Each block of columns has its own dates.")
     dates = [checked_dates(table, column) for column in date_columns]
     return {column: dates[block] for column, block in zip(numeric, owner, strict=True)}
-
-
-def calendar_days(dates: Dates, assets: Ints | None, reading: Reading) -> Dates:
-    """Drop the time of day from data that have one row a day, and mend clocks that turn back."""
-    stamps = dates.values
-    days = stamps.astype("M8[D]").astype(stamps.dtype)
-    if np.array_equal(stamps, days, equal_nan=True):
-        return dates
-
-    def distinct(values: Any) -> int:
-        return len(
-            pd.DataFrame({"at": values, "asset": 0 if assets is None else assets}).drop_duplicates()
-        )
-
-    if distinct(days) >= 0.9 * distinct(stamps):
-        weekdays = set(pd.DatetimeIndex(days).day_of_week)
-        evening = (stamps - days >= np.timedelta64(15, "h")).all()
-        if (
-            dates.offsets is not None
-            and not dates.offsets.any()
-            and evening
-            and weekdays & {4, 5, 6} == {6}
-        ):
-            reading.note("Midnight east of Greenwich was written in UTC: dates moved on one day.")
-            days = days + DAY
-        return replace(dates, values=days, offsets=None)
-    if dates.offsets is not None:
-        universal = stamps - np.nan_to_num(dates.offsets).astype(int).astype("m8[m]")
-        if distinct(stamps) < distinct(universal) or len(np.unique(stamps)) > len(
-            np.unique(universal)
-        ):
-            reading.note("Local times repeat or belong to several zones, so all are in UTC.")
-            return replace(dates, values=universal, offsets=np.zeros(len(stamps)))
-    return dates

@@ -8,21 +8,23 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from rlpo.envs.arrays import Bools, Floats
 from rlpo.envs.calendar import iso
 from rlpo.envs.data.asof import known_at, match_names
-from rlpo.envs.data.dates import parse_dates
-from rlpo.envs.data.fields import label_columns
-from rlpo.envs.data.frames import join, to_frame
-from rlpo.envs.data.layout import Layout, calendar_days, checked_dates, layouts
+from rlpo.envs.data.dates import Stamps, parse_dates
+from rlpo.envs.data.frames import calendar_days, join, to_frame
+from rlpo.envs.data.layout import Layout, checked_dates, layouts
+from rlpo.envs.data.numerals import as_text
 from rlpo.envs.data.reading import Reading, check_limit, some
 from rlpo.envs.data.records import records
 from rlpo.envs.data.table import Table
-from rlpo.envs.data.vocabulary import meaning
+from rlpo.envs.data.vocabulary import meaning, plain_name
 from rlpo.envs.errors import InputError
 from rlpo.envs.market import Market
 
 _FLAGS = {"1": 1.0, "true": 1.0, "yes": 1.0, "y": 1.0, "x": 1.0, "wahr": 1.0, "t": 1.0}
 _FLAGS |= {"0": 0.0, "false": 0.0, "no": 0.0, "n": 0.0, "": 0.0, "falsch": 0.0, "f": 0.0}
+_CHANGE = re.compile(r"(?i)add(ed|ition)?s?|remov(e|ed|al)s?|delet(e|ed|ion)s?")
 _FORMS = "Give spells (ticker,start,end), a dated list (date,ticker), or a table of 0 and 1."
 
 
@@ -77,6 +79,8 @@ def _spells(table: Table, days: pd.DatetimeIndex, market: Market) -> pd.DataFram
     stops = np.searchsorted(days.to_numpy(), last, side="right")  # NaT sorts last
     for code, row, stop in zip(codes, starts, stops, strict=True):
         member[row:stop, code] = True
+    if end is None:
+        table.reading.warn("It has no column of end dates, so nobody ever leaves.")
     table.reading.note(f"{len(table)} spells; each includes its first and its last day.")
     return pd.DataFrame(member, days, names)
 
@@ -86,9 +90,9 @@ def _holds_dates(table: Table, column: int) -> bool:
     return bool(dates.certainty > 1 and dates.found.any())
 
 
-def _ends(table: Table, column: int) -> Any:
+def _ends(table: Table, column: int) -> Stamps:
     """The last days. 9999-12-31, like a blank, means that the spell goes on."""
-    cells = table.cells(column).cast(pa.large_string()).fill_null("").to_pylist()
+    cells = as_text(table.cells(column)).to_pylist()
     texts = pa.array([re.sub(r".*(9999|2262).*", "", cell) for cell in cells], pa.large_string())
     blanked = replace(table, fetch=lambda *_: texts)
     return checked_dates(blanked, column).values.astype("M8[D]")
@@ -99,57 +103,35 @@ def _snapshots(layout: Layout, reading: Reading) -> pd.DataFrame:
     table = layout.table
     dates = calendar_days(layout.row_dates, layout.assets, reading)
     reading.note("Each date's members hold until the next date.")
-    flags = {j: found for j in layout.words if (found := _flags(table, j)) is not None}
-    flags |= {j: _flags(table, j) for j in layout.dates}  # type: ignore[misc]
+    columns = sorted([*layout.dates, *layout.words])
+    flags = {j: found for j in columns if (found := _flags(table, j)) is not None}
     lists = [j for j in layout.words if j not in flags]
     if layout.assets is None and not lists:
-        names = {
-            column.index: column.asset
-            for column in label_columns(
-                replace(layout, dates=dict.fromkeys(flags, dates)), wide=True
-            )
-        }
-        columns = [
-            (names[j], dates, table.numbers(j).values if found is None else found)
-            for j, found in flags.items()
-        ]
-        frame = to_frame(layout, columns, reading)
+        # Weights in an index serve as flags.
+        cells = [(plain_name(table.label(j)), dates, flags.get(j, table.peek(j))) for j in columns]
+        frame = to_frame(layout, cells, reading)
         if ((frame < 0) | (frame > 1)).any(axis=None):
             raise InputError(f"It holds numbers other than 0 and 1. {_FORMS}")
         return frame
-    if layout.assets is None and len(lists) > 1:
-        raise InputError(
-            f"Its columns {some(map(table.label, lists))} are not understood. {_FORMS}"
-        )
-    codes, cells = table.names(lists[0]) if layout.assets is None else (layout.assets, layout.names)
-    if any(
-        re.fullmatch(r"(?i)add(ed)?|removed?|delete?d?", name)
-        for j in lists
-        for name in table.names(j)[1][:5]
-    ):
+    if any(_CHANGE.fullmatch(word) for j in lists for word in [table.label(j), *table.names(j)[1]]):
         raise InputError(f"It lists changes, which do not say who belonged at first. {_FORMS}")
-    inside = next(
-        (found for found in flags.values() if found is not None and found.any()),
-        np.ones(len(table)),
-    )
-    # A cell may list a whole date's members.
-    members = [
-        re.findall(r"[^,;|\[\]'\"\s][^,;|\[\]'\"]*", cell) if re.search("[,;|[]", cell) else [cell]
-        for cell in cells
-    ]
-    long = pd.DataFrame(
-        {"date": dates.values, "asset": [members[code] for code in codes], "inside": inside}
-    ).explode("asset")
-    return long.groupby(["date", "asset"])["inside"].max().unstack()
+    if layout.assets is None and len(lists) > 1:
+        raise InputError(f"Any of {some(map(table.label, lists))} may list the members. {_FORMS}")
+    codes, names = table.names(lists[0]) if layout.assets is None else (layout.assets, layout.names)
+    # One cell may list all the members of its date.
+    members = [[name.strip("[]'\" ") for name in re.split("[,;|]", cell)] for cell in names]
+    inside = next((found for found in flags.values() if found.any()), 1.0)
+    rows = {"date": dates.values, "asset": [members[code] for code in codes], "inside": inside}
+    return pd.DataFrame(rows).explode("asset").groupby(["date", "asset"])["inside"].max().unstack()
 
 
-def _flags(table: Table, column: int) -> Any:
+def _flags(table: Table, column: int) -> Floats | None:
     codes, words = table.names(column)
     words = [word.lower().removesuffix(".0") for word in words]
     return np.array([_FLAGS[word] for word in words])[codes] if set(words) <= set(_FLAGS) else None
 
 
-def _for_assets(member: pd.DataFrame, market: Market, reading: Reading) -> Any:
+def _for_assets(member: pd.DataFrame, market: Market, reading: Reading) -> Bools:
     matched = match_names(member.columns, market.assets)
     if not matched:
         raise InputError(
@@ -160,9 +142,7 @@ def _for_assets(member: pd.DataFrame, market: Market, reading: Reading) -> Any:
     flags = np.array(own.reindex(columns=list(market.assets), fill_value=False), bool, order="C")
     if not flags.any():
         raise InputError("No asset of the data is a member on any of their dates. Check the dates.")
-    if never := [
-        asset for asset, was in zip(market.assets, flags.any(axis=0), strict=True) if not was
-    ]:
+    if never := np.array(market.assets)[~flags.any(axis=0)].tolist():
         reading.warn(f"Never a member, so never bought: {some(never, 10)}.")
     if unpriced := [name for name in member.columns[member.any()] if name and name not in matched]:
         reading.warn(
@@ -170,9 +150,7 @@ def _for_assets(member: pd.DataFrame, market: Market, reading: Reading) -> Any:
             "failed are among them, results are flattered."
         )
     if not flags[0].any():
-        reading.warn(
-            f"No asset is a member before {iso(market.dates[flags.any(axis=1).argmax()])}."
-        )
+        reading.warn(f"No asset is a member before {iso(market.dates[flags.any(axis=1)][0])}.")
     if not flags[-1].any():
         reading.warn("No asset is a member on the last date.")
     return flags

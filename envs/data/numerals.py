@@ -14,7 +14,7 @@ _MISSING = (
     r"|\\n|\.[a-z])$"
 )
 _COMMON_MISSING = pa.array(["", "NA", "NaN", "nan", "null", "N/A", "#N/A", "."], pa.large_string())
-_UNIT = rf"(?:[A-Z]{{0,2}}\p{{Sc}}|{CURRENCIES}|zł|kr\.?|Kč|Ft|Rs\.?|Fr\.|руб\.?|円|元|원)"
+_UNIT = rf"(?:[A-Z]{{0,2}}\p{{Sc}}|{CURRENCIES}|zł|kr\.?|Kč|Ft|Rs\.?|Fr\.|руб\.?|円|元|원|p$)"  # noqa: RUF001
 _CLEANING = (
     (r"""^="(.*)"$|^'""", r"\1"),
     (r"[\x{2212}\x{2013}]", "-"),
@@ -28,7 +28,7 @@ _FORMS = {
         rf"^[-+]?((\d+|[1-9]\d{{0,2}}(\{group}\d\d)*(\{group}\d{{3}})+)(\{mark}\d*)?|\{mark}\d+)"
         r"([eE][-+]?\d+)?$"
     )
-    for decimal, (mark, group) in {"point": ".,", "comma": ",."}.items()
+    for decimal, mark, group in (("point", ".", ","), ("comma", ",", "."))
 }
 PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
@@ -97,9 +97,19 @@ def is_number(cells: pa.Array) -> Bools:
     return matches(_undecorated(cells), "|".join(_FORMS.values()))
 
 
+def count_numbers(cells: list[str]) -> int:
+    return int(is_number(pa.array(cells, pa.large_string())).sum())
+
+
+def as_text(cells: pa.Array) -> pa.Array:
+    """Any column as text, with '' for a missing cell."""
+    return cells.cast(pa.large_string()).fill_null("")
+
+
 def decimal_mark(columns: list[pa.Array], separator: str, setting: str) -> tuple[str, str]:
     """Return 'point' or 'comma' for a table, and a cell such as 1,234 if that is only a guess."""
-    cells = _undecorated(pa.concat_arrays([pa.array([], pa.large_string()), *columns]))
+    cells = pa.concat_arrays([pa.array([], pa.large_string()), *columns])
+    cells = _undecorated(cells.filter(matches(cells, r"\d[.,]|[.,]\d")))
     point, comma = (matches(cells, form) for form in _FORMS.values())
     if (point != comma).any():
         return ("point" if point.sum() >= comma.sum() else "comma"), ""

@@ -1,4 +1,4 @@
-"""Choosing the field to read, and gathering it from every file into one frame."""
+"""Gathering the chosen field of every asset, from every file, into one frame."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
@@ -9,19 +9,15 @@ import numpy as np
 import pandas as pd
 
 from rlpo.envs.arrays import Floats
+from rlpo.envs.data.choice import RETURN_ROLES, choose, corrected
 from rlpo.envs.data.dates import Dates
 from rlpo.envs.data.fields import Column, label_columns
-from rlpo.envs.data.frames import file_names, join, to_frame
-from rlpo.envs.data.layout import Layout, calendar_days, lay_out, layouts
-from rlpo.envs.data.numerals import matches
+from rlpo.envs.data.frames import calendar_days, file_names, join, to_frame
+from rlpo.envs.data.layout import Layout, lay_out, layouts
+from rlpo.envs.data.numerals import as_text, matches
 from rlpo.envs.data.reading import Reading, check_limit, some
 from rlpo.envs.data.vocabulary import READABLE, fold, meaning, role
 from rlpo.envs.errors import InputError, suggestion
-
-_CODES = (-99.99, -999.0, -999.99, -9999.0, -99999.0)
-_RETURN_CODES = (-44.0, -55.0, -66.0, -77.0, -88.0, -99.0)
-_SIGNED_PRICES = ("prc", "dlyprc", "mthprc")
-_RETURN_ROLES = ("total", "return", "log")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,14 +120,14 @@ def _read_layout(layout: Layout, choices: Choices, reading: Reading) -> Panel:
     values: list[tuple[str, Dates, Floats]] = []
     quotes: list[tuple[str, Dates, Floats]] = []
     for asset, own in by_asset.items():
-        for chosen in _choose(layout, own, choices):
+        for chosen in choose(layout, own, choices.kind) if choices.column is None else own[:1]:
             dates = days(layout.dates[chosen.index])
-            values.append((asset, dates, _corrected(layout, chosen, own)))
+            values.append((asset, dates, corrected(layout, chosen, own)))
             panel.roles.add(chosen.role)
             if not np.isnan(values[-1][2]).all():
                 panel.percent.add(table.numbers(chosen.index).percent or "%" in chosen.field)
             plain = [column for column in own if column.role in ("close", "price")]
-            if plain and chosen.role in ("adjusted", *_RETURN_ROLES):
+            if plain and chosen.role in ("adjusted", *RETURN_ROLES):
                 quote = min(plain, key=lambda column: column.rank)
                 quotes.append((asset, dates, np.abs(table.peek(quote.index))))
     _show_choice(layout, columns, by_asset, choices)
@@ -163,99 +159,6 @@ def _with_field(
     }
 
 
-def _choose(layout: Layout, own: list[Column], choices: Choices) -> list[Column]:
-    """The column to read of one asset's; several only where they are copies or a mistake."""
-    table = layout.table
-    if not any(column.field for column in own):
-        return own
-    if choices.column is not None or (len(own) == 1 and not own[0].role):
-        return own[:1]
-    filled = [c for c in own if c.role in READABLE and not np.isnan(table.peek(c.index)).all()]
-    ranked = sorted(filled or [c for c in own if c.role in READABLE], key=_rank)
-    if not ranked:
-        raise InputError(
-            f"None of the columns {some((c.field for c in own), 12)} is known as a close, a price "
-            "or a return. Name the one to read with data.column."
-        )
-    signed = [c for c in ranked if c.role in _RETURN_ROLES and (table.peek(c.index) < 0).any()]
-    levels = [column for column in ranked if column not in signed and column.role != "return"]
-    ranked = {"prices": levels, "returns": signed}.get(choices.kind) or ranked
-    best = ranked[0]
-    if best.role in ("close", "price") and choices.kind == "auto":
-        best = next((c for c in signed if _adds_payouts(layout, c, best)), best)
-    rivals = [column for column in ranked if _rank(column) == _rank(best)]
-    if len({column.field for column in rivals}) > 1:
-        numbers = [table.peek(column.index) for column in rivals]
-        if not all(np.array_equal(numbers[0], other, equal_nan=True) for other in numbers):
-            raise InputError(
-                f"{some(column.field for column in rivals)} could each be the price. Name one with "
-                "data.column, or list them as assets in data.assets."
-            )
-    return rivals
-
-
-def _rank(column: Column) -> tuple[int, int]:
-    return READABLE.index(column.role), column.rank
-
-
-def _adds_payouts(layout: Layout, returns: Column, prices: Column) -> bool:
-    """Whether a column of returns follows the price, but for dividends and splits."""
-    if (
-        returns.role != "return"
-        or "price" in fold(returns.field)
-        or "x" in returns.field[-1].lower()
-    ):
-        return False
-    assets = np.zeros(len(layout.table)) if layout.assets is None else layout.assets
-    order = np.lexsort((layout.row_dates.values, assets))
-    price, stated = (layout.table.peek(column.index)[order] for column in (prices, returns))
-    with np.errstate(all="ignore"):
-        change = price[1:] / price[:-1] - 1
-    known = np.isfinite(change + stated[1:]) & (np.diff(assets[order]) == 0) & (change > -1)
-    change, stated = change[known], stated[1:][known]
-    if len(change) < 3:
-        return False
-    stated = min(stated, stated / 100, key=lambda scaled: np.median(np.abs(scaled - change)))
-    usual = np.median(np.abs(stated - change))
-    is_simple = usual <= np.median(np.abs(stated - np.log1p(change)))
-    follows = usual < 0.05 * np.median(np.abs(change))
-    return bool(is_simple and follows and np.abs(stated - change).max() > max(1e-3, 20 * usual))
-
-
-def without_codes(values: Floats, reading: Reading, codes: tuple[float, ...] = _CODES) -> Floats:
-    """Blank the numbers that databases write for 'missing'."""
-    coded = np.isin(values, codes)
-    for code in np.unique(values[coded]):
-        reading.note(f"{code:g} was taken to mean 'missing'.")
-    return np.where(coded, np.nan, values) if coded.any() else values
-
-
-def _corrected(layout: Layout, chosen: Column, own: list[Column]) -> Floats:
-    """A column's numbers, with what the columns beside it say must be applied."""
-    table, reading = layout.table, layout.table.reading
-    values = without_codes(table.numbers(chosen.index).values, reading)
-    beside = {column.role: column for column in own}
-    if chosen.role in _RETURN_ROLES and fold(chosen.field).endswith(("ret", "retx")):
-        if np.mean((values < -1) & ~np.isin(values, _RETURN_CODES)) == 0:
-            values = without_codes(values, reading, _RETURN_CODES)
-        if "delisting" in beside:
-            last = table.peek(beside["delisting"].index)
-            values = np.where(last >= -1, (1 + np.nan_to_num(values)) * (1 + last) - 1, values)
-            reading.note(f"Returns include the delisting return in {beside['delisting'].field!r}.")
-    if fold(chosen.field) in _SIGNED_PRICES and (values <= 0).any():
-        reading.note(f"A negative {chosen.field!r} is a bid-ask midpoint, and 0 is missing.")
-        values = np.where(values == 0, np.nan, np.abs(values))
-    for name, power in (("divisor", -1), ("factor", 1)):
-        if chosen.role in ("close", "price") and name in beside:
-            factor = table.peek(beside[name].index)
-            neutral = 1.0 if name == "factor" else np.nan
-            values = values * np.where(factor > 0, factor, neutral) ** power
-            reading.note(f"Prices are adjusted by {beside[name].field!r}.")
-    if chosen.field:
-        reading.note(f"The column read is {chosen.field!r}.")
-    return values
-
-
 def _show_choice(
     layout: Layout, columns: list[Column], read: dict[str, list[Column]], choices: Choices
 ) -> None:
@@ -267,8 +170,6 @@ def _show_choice(
         return
     reading.note("Each column is an asset." if len(read) > 1 else "There is one column of numbers.")
     for column in layout.words if not choices.assets else []:
-        has_digits = matches(
-            table.cells(column).cast("large_string").fill_null(""), r"^\W*\d"
-        ).any()
+        has_digits = matches(as_text(table.cells(column)), r"^\W*\d").any()
         show = reading.warn if has_digits else reading.note
         show(f"The column {table.label(column)!r} holds text, and was skipped.")

@@ -11,11 +11,11 @@ import pandas as pd
 from rlpo.envs.arrays import Floats
 from rlpo.envs.calendar import DAYS_PER_YEAR, iso, periods_per_year
 from rlpo.envs.data.asof import day_ends
+from rlpo.envs.data.choice import without_codes
 from rlpo.envs.data.dates import DAY
 from rlpo.envs.data.fields import label_columns
-from rlpo.envs.data.frames import join, to_frame
-from rlpo.envs.data.layout import Layout, calendar_days, layouts
-from rlpo.envs.data.panel import without_codes
+from rlpo.envs.data.frames import calendar_days, join, to_frame
+from rlpo.envs.data.layout import Layout, layouts
 from rlpo.envs.data.reading import Reading, some
 from rlpo.envs.data.vocabulary import READABLE, fold
 from rlpo.envs.errors import InputError, check_number
@@ -88,8 +88,9 @@ def _read(layout: Layout, wanted: str | None, reading: Reading) -> tuple[pd.Data
             readable = [c for c in label_columns(layout) if c.role in READABLE]
             found = [min(readable, key=lambda c: c.rank).index] if readable else found
     if len(found) != 1 or len(layout.names) > 1:
+        series = layout.names if layout.names[1:] else map(table.label, numeric)
         raise InputError(
-            f"It holds several series ({some(layout.names[1:] and layout.names or map(table.label, numeric))}). "
+            f"It holds several series ({some(series)}). "
             "Name the rate's column with data.risk_free_column, or keep only the rate."
         )
     column = found[0]
@@ -104,6 +105,9 @@ def _read(layout: Layout, wanted: str | None, reading: Reading) -> tuple[pd.Data
         kinds = {"annual_percent", "annual_decimal"}
     elif fold(label) == "rf" or re.search(r"ret|daily|monthly", label):
         kinds = {"period_percent", "period_decimal", "guess"}
+        # 0.02 is a day's percent in factor files, which spell it RF; elsewhere it may be a year's.
+        if table.label(column) != "RF" and (numbers.values > 0.012).any():
+            kinds |= {"annual_decimal"}
         # The factors beside a rate are on its scale, and much easier to judge.
         if factors := [j for j in numeric if j != column and (table.peek(j) < 0).any()]:
             large = any((np.abs(table.peek(j)) > 0.7).any() for j in factors)

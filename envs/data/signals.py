@@ -9,10 +9,10 @@ import pandas as pd
 
 from rlpo.envs.calendar import iso
 from rlpo.envs.data.asof import is_intraday, known_at, match_names
+from rlpo.envs.data.choice import without_codes
 from rlpo.envs.data.fields import Column, label_columns
-from rlpo.envs.data.frames import file_names, join, to_frame
-from rlpo.envs.data.layout import Layout, calendar_days, layouts
-from rlpo.envs.data.panel import without_codes
+from rlpo.envs.data.frames import calendar_days, file_names, join, to_frame
+from rlpo.envs.data.layout import Layout, layouts
 from rlpo.envs.data.reading import Reading, check_limit, some
 from rlpo.envs.data.sources import stem
 from rlpo.envs.data.vocabulary import BAR, READABLE, role
@@ -62,7 +62,7 @@ def with_signals(market: Market, source: Any, reading: Reading) -> Market:
             twice = signals.columns[signals.columns.duplicated()]
             raise InputError(f"Two signals are named {some(twice)}. Rename one.")
         check_limit("cells", market.returns.size * len(per_asset))
-        for kind, names in (("Market-wide", list(signals)), ("Per asset", list(per_asset))):
+        for kind, names in (("Market-wide", list(signals.columns)), ("Per asset", list(per_asset))):
             if names:
                 reading.note(f"{kind}: {some(names, 10)}.")
     stacked = [frame.to_numpy()[..., None] for frame in per_asset.values()]
@@ -132,7 +132,7 @@ def _known(frame: pd.DataFrame, market: Market, reading: Reading) -> pd.DataFram
         )
     if not covered[0]:
         show = reading.warn if covered.mean() < 0.9 else reading.note
-        show(f"{some(frame.columns, 3)} is unknown before {iso(dates[covered.argmax()])}.")
+        show(f"{some(frame.columns, 3)} is unknown before {iso(dates[covered][0])}.")
     if empty := known.columns[known.isna().all()].tolist():
         reading.warn(f"{some(empty)} has no value on any date of the data.")
     stamps = pd.DatetimeIndex(frame.dropna(how="all").index)

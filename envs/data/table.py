@@ -12,12 +12,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rlpo.envs.arrays import Floats, Ints
-from rlpo.envs.data.numerals import Numbers, decimal_mark, is_text, matches, parse_numbers
+from rlpo.envs.data.numerals import Numbers, as_text, decimal_mark, is_text, matches, parse_numbers
 from rlpo.envs.data.reading import Reading, check_limit, some
 from rlpo.envs.data.vocabulary import fold, plain_name, role
 from rlpo.envs.errors import InputError
 
-_SAMPLE_CELLS = 40_000
+_SAMPLE_CELLS = 10_000
 _SAMPLE_ROWS = 20_000
 
 
@@ -74,7 +74,7 @@ class Table:
 
     def names(self, column: int) -> tuple[Ints, list[str]]:
         """A column of names, as each row's position in the list of the distinct ones."""
-        encoded = self.cells(column).cast(pa.large_string()).fill_null("").dictionary_encode()
+        encoded = as_text(self.cells(column)).dictionary_encode()
         spelled = [plain_name(name).strip() for name in encoded.dictionary.to_pylist()]
         codes, names = pd.factorize(np.array(spelled, dtype=object))
         return codes[np.asarray(encoded.indices)], names.tolist()
@@ -111,10 +111,10 @@ class Table:
             unread = np.flatnonzero(parsed.unread)
             cells = self.fetch(column, self.rows[unread]).cast(pa.large_string())
             if (broken := np.flatnonzero(matches(cells, r"\d"))).size:
+                cell, place = cells[int(broken[0])].as_py(), self.place(unread[broken[0]])
                 raise InputError(
-                    f"{some([cells[int(broken[0])].as_py()])} in {self.place(unread[broken[0]])} of "
-                    f"{self.label(column)!r} is not a number like the others. Correct it, or list "
-                    "it in data.missing."
+                    f"{some([cell])} in {place} of {self.label(column)!r} is not a number like "
+                    "the others. Correct it, or list it in data.missing."
                 )
             self.reading.warn(f"{some(cells.unique().to_pylist())} was taken to mean 'missing'.")
         mark, open_cell = self.decimal

@@ -117,12 +117,16 @@ def split_cells(content: bytes) -> tuple[pa.Array, str]:
 
 
 def _separator(lines: list[str]) -> str:
-    """The separator that most lines with numbers hold; a comma may be a decimal mark, so is last."""
+    """The separator that most lines with numbers hold. A comma may be a decimal mark."""
     bare = [re.sub(r'"[^"]*"', "0", line[:2000]) for line in lines]
     bare = [re.sub(r"(?<=[,;])\t|\t(?=[,;])", "", line) for line in bare]
     numeric = [line for line in bare if re.search(r"\d", line)]
     # Prose above and below a short table must not outvote it.
-    rows = [line for line in numeric if not re.search(r"([^\W\d]+,? ){4}", line)] or numeric
+    rows = (
+        [line for line in numeric if not re.search(r"([^\W\d]+,? ){4}", line)]
+        or numeric
+        or bare[:1]
+    )
     counts = {mark: sum(mark in line for line in rows) for mark in _SEPARATORS}
     most = max(counts.values())
     if 3 * most < len(rows) or not most:

@@ -3,6 +3,8 @@
 Within a role the better word comes first. Case, accents, spaces and signs do not matter.
 """
 
+# ruff: noqa: RUF001
+
 import re
 import unicodedata
 from functools import lru_cache
@@ -13,7 +15,7 @@ _WORDS = {
         observationdate effectivedate exchangedate valuationdate navdate asofdate asof handelstag
         交易日期 交易日 净值日期 年月日 基準日 ngày tanggal päivämäärä datapregão dtyyyymmdd
         yyyymmdd yyyymm timeperiod dateutc séance trddt""",
-    "time": """time timestamp opentime gmttime localtime unix epoch period periode dt ts zeit
+    "time": """time timestamp opentime gmttime localtime unix epoch period periode t dt ts zeit
         uhrzeit heure hora czas время 时间 時間 時刻 begin closetime""",
     "year": "year yr jahr année año ano rok год 年",
     "month": "month mo monat mois mes miesiąc месяц 月 年月",
@@ -28,7 +30,8 @@ _WORDS = {
     # What can be read as the market, best first.
     "total": """totalreturn totalreturns totalreturnindex totreturnindexgrossdvds totreturnind
         totreturnindexnetdvds daytodaytotreturngrossdvds grosstotalreturn nettotalreturn
-        totalreturnsindex returnindex totret ret dlyret mthret retadj trt1m dretwd tri tr ri
+        totalreturnsindex
+        valuewithdividends trindex returnindex totret ret dlyret mthret retadj trt1m dretwd tri tr ri
         累计净值""",
     "adjusted": """adjclose adjustedclose closeadj closeadjusted adjustedclosing adjclosing
         adjustmentclose adjusted adj adjprc adjnav adjustednav cierreajustado fechamentoajustado
@@ -39,11 +42,11 @@ _WORDS = {
         zamknięcie kurszamknięcia закрытие ценазакрытия 收盘价 收盘 收盤價 收盤 終値 종가 kapanış
         slutkurs stängningskurs sluttkurs lukkekurs päätöskurssi đóngcửa settle settlement
         last lasttrade lasttraded ltp dernier derniercours último ultimoprecio zuletzt letzter
-        ostatnio laatste şimdi senaste terakhir preult obsvalue""",
+        ostatnio laatste şimdi senaste terakhir preult lastpric clot obsvalue""",
     "price": """price prices prc dlyprc mthprc prccd prccm nav navpershare netassetvalue
         indexlevel indexvalue priceindex kurs preis cours prix precio preço prezzo koers cena цена
         cotação cotización rücknahmepreis valeurliquidative valorliquidativo 单位净值 基準価額 价格
-        現在値 현재가 mid pxmid px""",
+        現在値 현재가 mid pxmid px p""",
     "return": """return returns simplereturn rendite rendement rendimiento retorno rentabilidade
         stopazwrotu доходность 收益率 リターン retx dlyretx mthretx pricereturn""",
     "log": "logreturn logreturns logret lnret",
@@ -101,7 +104,7 @@ CURRENCIES = (
 CURRENCIES += "|CZK|HUF|RUB|TRY|ZAR|TWD|USDT"
 # Each pattern takes more decoration off a label, until a known word is left.
 _DECORATIONS = (
-    r"^\d+[a-z]?\.\s|\.\d+$|[(\[（].*?[)\]）]",  # noqa: RUF001
+    r"^\d+[a-z]?\.\s|\.\d+$|[(\[（].*?[)\]）]",
     rf"(?i)(?<![a-z])(in |en )?({CURRENCIES}|pct|percent|daily|weekly|monthly)(?![a-z])",
     r"(?i)(?<=.)[\s_]*(price|value|level)$",
 )
@@ -146,7 +149,15 @@ def role(label: str) -> str:
 def could_be_a_name(label: str) -> bool:
     """Whether a field's word is also a likely asset: LOW, OPEN, NAV, TR, Value."""
     word = fold(label)
-    return role(label) == "value" or (len(word) <= 4 and word.isascii() and not label.istitle())
+    is_capitalised = label.istitle() and len(word) > 1
+    return role(label) == "value" or (len(word) <= 4 and word.isascii() and not is_capitalised)
+
+
+def hints_at_payouts(label: str) -> bool:
+    """Whether a label that is not known as a whole speaks of adjustment or reinvestment."""
+    return bool(
+        re.search("(?<!un)adj|ajust|totalret|reinvest|bereinigt|再投資|复权|調整", fold(label))
+    )
 
 
 def split_label(label: str) -> tuple[str, str] | None:

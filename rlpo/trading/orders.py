@@ -51,7 +51,7 @@ def place_orders(
         sales = np.maximum(in_lots(to_sell, np.floor), floor) + gap * closing
 
     def with_purchases(share: float) -> Floats:
-        return sales + worthwhile(in_lots(share * to_buy, np.floor))
+        return np.asarray(sales + worthwhile(in_lots(share * to_buy, np.floor)))
 
     low, high = (1.0, 1.0) if affordable(with_purchases(1.0)) else (0.0, 1.0)
     for _ in range(_BISECTIONS if low < high else 0):

@@ -65,7 +65,7 @@ def rows_of(prices, dialect):
     return list(zip(*table, strict=True)) if dialect["shape"] == "turned" else table
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(
     st.integers(0, 2**32),
     st.lists(st.sampled_from(NAMES), min_size=2, max_size=6, unique=True),

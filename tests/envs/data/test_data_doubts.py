@@ -36,7 +36,7 @@ def warned(market, text):
 
 def test_day_and_month_in_doubt(read):
     text = dated("02/01/2024", "03/01/2024", "04/01/2024")
-    with pytest.raises(InputError, match="'02/01/2024'.*data.date_order=day_first"):
+    with pytest.raises(InputError, match=r"'02/01/2024'.*data.date_order=day_first"):
         read(text)
     assert read(text, date_order="day_first").dates[1] == pd.Timestamp("2024-01-03")
     assert read(text, date_order="month_first").dates[1] == pd.Timestamp("2024-03-01")
@@ -64,12 +64,17 @@ def test_firsts_of_months_are_told_by_their_even_steps(read, form):
         ("2023-12-31T23:00:00+09:00", "2024-03-31T01:00:00-0500"),
         ("12/31/2023 4:00:00 PM", "3/31/2024 4:00:00 PM"),
         ("31122023", "31032024"),
-        ("231231", "240331"),
+        ("112/12/31", "113/03/31"),
         ("2023-12-31", "03/31/2024"),
     ],
 )
 def test_spellings_of_dates(read, spelled):
     assert list(read(dated(*spelled)).dates.astype(str)) == ["2023-12-31", "2024-03-31"]
+
+
+@pytest.mark.parametrize("form", ["%y%m%d", "%d%m%y", "%y/%m/%d", "%d/%m/%y", "%m%d%Y"])
+def test_short_years_are_placed_by_the_whole_column(read, form):
+    assert read(dated(*DAYS.strftime(form))).dates.equals(DAYS)
 
 
 def test_epoch_time_before_1970_and_east_of_greenwich(read):
@@ -154,11 +159,11 @@ def test_percent_is_told_from_decimals(volatility, scale):
 
 def test_returns_on_a_doubtful_scale():
     calm = pd.DataFrame(0.15 * NOISE, DAYS)
-    with pytest.raises(InputError, match="data.units=decimal"):
+    with pytest.raises(InputError, match=r"data.units=decimal"):
         load_market(calm)
     np.testing.assert_allclose(load_market(calm, units="percent").returns, 0.0015 * NOISE)
     ratios = pd.DataFrame(1 + 0.01 * NOISE, DAYS)
-    with pytest.raises(InputError, match="data.units=gross"):
+    with pytest.raises(InputError, match=r"data.units=gross"):
         load_market(ratios)
     np.testing.assert_allclose(load_market(ratios, units="gross").returns, 0.01 * NOISE)
     logs = pd.DataFrame({"log_return": np.log(ratios[0])})
@@ -183,6 +188,19 @@ def test_bars_in_an_unknown_language_are_told_from_four_assets():
     )
     walks = pd.DataFrame([100, 101, 130, 80] * np.cumprod(1 + 0.01 * NOISE, axis=0), DAYS)
     assert len(load_market(walks).assets) == 4
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_four_assets_from_a_common_start_are_not_a_bar(seed):
+    moves = [0.003, 0.001, 0.001, -0.002] + 0.004 * np.random.default_rng(seed).normal(size=(45, 4))
+    assert len(load_market(pd.DataFrame(100 * np.cumprod(1 + moves, 0), DAYS[:45])).assets) == 4
+
+
+def test_portfolios_named_like_fields_and_prices_called_returns():
+    terciles = pd.DataFrame(0.01 * NOISE[:, :3], DAYS, ["Low", "Mid", "High"])
+    assert load_market(terciles).assets == ("Low", "Mid", "High")
+    with pytest.raises(InputError, match="as prices are"):
+        load_market(100 * (1 + terciles.add_prefix("P")).cumprod(), kind="returns")
 
 
 def test_a_split_is_warned_of_unless_an_adjusted_close_is_there(read):

@@ -49,19 +49,22 @@ Effective date ,S&P 500 (TR)
 01/18/2024,118.8
 Source: the index provider
 """,
-    "every adjusted field": """date,close,high,low,open,volume,adjClose,adjHigh,adjLow,adjOpen,divCash
+    "every adjusted field": """\
+date,close,high,low,open,volume,adjClose,adjHigh,adjLow,adjOpen,divCash
 2024-01-12T00:00:00.000Z,200,201,198,199,5,100,101,98,99,0
 2024-01-16T00:00:00.000Z,220,222,198,199,5,110,111,98,99,0
 2024-01-17T00:00:00.000Z,99,111,98,109,5,99,111,98,109,0
 2024-01-18T00:00:00.000Z,118.8,119,98,99,5,118.8,119,98,99,0
 """,
-    "previous close and last beside the close": """Symbol,Series,Date,Prev Close,Open Price,Last Price,Close Price
+    "previous close and last beside the close": """\
+Symbol,Series,Date,Prev Close,Open Price,Last Price,Close Price
 NA,EQ,12-Jan-2024,90,91,101,100
 NA,EQ,16-Jan-2024,100,101,111,110
 NA,EQ,17-Jan-2024,110,111,98,99
 NA,EQ,18-Jan-2024,99,98,119,118.8
 """,
-    "angle brackets and tabs": """<DATE>\t<TIME>\t<OPEN>\t<HIGH>\t<LOW>\t<CLOSE>\t<TICKVOL>\t<SPREAD>
+    "angle brackets and tabs": """\
+<DATE>\t<TIME>\t<OPEN>\t<HIGH>\t<LOW>\t<CLOSE>\t<TICKVOL>\t<SPREAD>
 2024.01.12\t00:00:00\t99\t101\t98\t100\t5\t1
 2024.01.16\t00:00:00\t100\t111\t98\t110\t5\t1
 2024.01.17\t00:00:00\t110\t111\t98\t99\t5\t1
@@ -108,7 +111,7 @@ Date;Ouverture;Clôture
 "17.01.2024","99,00","99,00","119,00","98,00","1,2M","-10,00%"
 "16.01.2024","110,00","99,00","119,00","98,00","1,2M","10,00%"
 "12.01.2024","100,00","99,00","119,00","98,00","1,2M","1,00%"
-""",  # noqa: RUF001
+""",
     "chinese": """日期,股票代码,名称,收盘价,最高价,开盘价,前收盘,涨跌幅
 2024-01-18,'600000,浦发银行,118.8,120,99,99,20
 2024-01-17,'600000,浦发银行,99,120,99,110,-10
@@ -192,6 +195,14 @@ unix,date,symbol,open,high,low,close,Volume BTC
 2024-01-17,99,0.2
 2024-01-18,118.8,
 """,
+    "reinvested, in other words": """Date,NAV,NAV (distributions reinvested),Total Return YTD
+2024-01-12,50,100,1
+2024-01-16,55,110,2
+2024-01-17,49.5,99,3
+2024-01-18,54,118.8,4
+""",
+    "an unknown word beside the volume": "Pvm,Kurssi,Volume\n2024-01-12,100p,5\n2024-01-16,110p,9\n"
+    "2024-01-17,99p,2\n2024-01-18,118.8p,4\n",
     "lines quoted whole": '"Date,Fund"\n"2024-01-12,100"\n"2024-01-16,110"\n"2024-01-17,99"\n'
     '"2024-01-18,118.8"\n',
     "no header and a title": "My fund\n2024-01-12,100\n2024-01-16,110\n2024-01-17,99\n"
@@ -248,6 +259,19 @@ CURRENCY,U$,E,
 10004,20240116,40
 10004,20240117,50
 10004,20240118,50
+""",
+    ("@A", "@B"): """Code,@A(P),@A(RI),@B(P),@B(RI)
+12/01/2024,7,100,8,50
+16/01/2024,7,110,8,40
+17/01/2024,7,99,8,50
+18/01/2024,7,118.8,8,50
+""",
+    ("Long", "Short"): """Long,,Short,
+45303,100,45302,
+45307,110,45303,50
+45308,99,45307,40
+45309,118.8,45308,50
+,,45309,50
 """,
     ("LOW", "OPEN"): "Date,LOW,OPEN\n2024-01-12,100,50\n2024-01-16,110,40\n2024-01-17,99,50\n"
     "2024-01-18,118.8,50\n",

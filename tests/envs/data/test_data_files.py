@@ -102,7 +102,7 @@ def test_a_workbook_gives_its_first_table(tmp_path):
     book.create_sheet("Other").append(["x"])
     book.save(tmp_path / "p.xlsx")
     check(load_market(tmp_path / "p.xlsx"), ("7203", "B"))
-    with pytest.raises(InputError, match="data.sheet=prices is no sheet.*'Prices'"):
+    with pytest.raises(InputError, match=r"data.sheet=prices is no sheet.*'Prices'"):
         load_market(tmp_path / "p.xlsx", sheet="prices")
 
 
@@ -171,7 +171,7 @@ def test_a_wrong_path_gets_a_suggestion(tmp_path):
     with pytest.raises(InputError, match="holds no CSV"):
         load_market(tmp_path)
     write_all(tmp_path, {"prices.csv": WIDE})
-    with pytest.raises(InputError, match="Did you mean 'prices.csv'"):
+    with pytest.raises(InputError, match=r"Did you mean 'prices.csv'"):
         load_market(tmp_path / "price.csv")
 
 

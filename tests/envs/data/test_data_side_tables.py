@@ -81,13 +81,14 @@ def test_several_files_of_signals(tmp_path):
         ("signals", "date,asset,x / 2024-01-30,Y,1 / 2024-01-30,Z,2", "None of its assets"),
         ("risk_free", "date,DGS3MO / 2020-01-02,1.5 / 2020-01-03,1.5", "runs from 2020-01-02"),
         ("risk_free", "date,x / 2024-01-30,0.02 / 2024-01-31,0.021", "data.risk_free_kind"),
+        ("risk_free", "date,rf / 2024-01-30,0.02 / 2024-01-31,0.021", "data.risk_free_kind"),
         ("risk_free", "date,x,y / 2024-01-30,5,4 / 2024-01-31,5,4", "data.risk_free_column"),
         ("membership", "ticker,start,end / Z,2020-01-01,", "None of its names"),
         ("membership", "ticker,start,end / A,2024-02-01,2024-01-01", "line 2 ends before"),
         ("membership", "ticker,start,end / A,2024-02-31,", "'2024-02-31' in line 2"),
         ("membership", "date,A / 2024-01-30,100 / 2024-01-31,101", "other than 0 and 1"),
         ("membership", "date,ticker,action / 2024-01-30,A,add / 2024-01-30,Z,remove", "changes"),
-        ("membership", "date,add,remove / 2024-01-30,A,Z / 2024-01-31,Y,X", "not understood"),
+        ("membership", "date,add,remove / 2024-01-30,A,Z / 2024-01-31,Y,X", "changes"),
     ],
 )
 def test_side_tables_that_do_not_fit_are_refused(load, key, text, message):
@@ -119,7 +120,7 @@ def test_an_index_and_a_constant():
     for rate in (0.02, "0.02", "2%"):
         earned = load_market(prices(), risk_free=rate).risk_free[-1]
         assert earned == pytest.approx(1.02 ** (3 / 365.25) - 1)
-    with pytest.raises(InputError, match="at most 0.3"):
+    with pytest.raises(InputError, match=r"at most 0.3"):
         load_market(prices(), risk_free=2)
 
 

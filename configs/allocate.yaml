@@ -1,0 +1,27 @@
+defaults:
+  - command
+  - env: default
+  - data: files
+  - baselines: null
+  - _self_
+
+run: null  # a run's folder, one checkpoint or a sweep's folder; or name one baseline instead
+holdings: null  # file of asset,weight or asset,shares; without it, everything is in cash
+cash: null  # money beside the shares; on its own, a first purchase in shares
+min_trade: 0  # the smallest order: below 1 a share of wealth, from 1 on money
+lot: 1  # shares are traded in multiples of this; 0 allows fractions
+date: null  # decide at this close rather than at the end of the data
+out: null  # the CSV file to write
+trust: false  # true loads a run that names classes from outside rlpo
+window: null  # rows of history that a static solver sees; by default five years
+seed: 0  # of baselines that draw random numbers
+device: auto  # agents always act on the CPU, so that no result depends on the device
+
+hydra:
+  help:
+    header: |
+      Today's target weights, and with holdings= the trades that reach them.
+      With run=, the data and env are the run's, except for the keys that you set.
+
+        rlpo allocate run=runs/first data.path=fresh.csv holdings=now.csv out=trades.csv
+        rlpo allocate 'baselines=[hrp]' cash=100000 out=trades.csv

@@ -1,0 +1,98 @@
+"""`rlpo allocate`: today's target weights, and the trades that reach them."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+from rlpo.cli import run_command
+from rlpo.envs.errors import InputError, call_with_keys, check_choice, check_number
+from rlpo.settings import build_market, plain
+
+if TYPE_CHECKING:
+    from rlpo.agents.protocol import Agent
+    from rlpo.envs.market import Market
+    from rlpo.envs.rules import Rules
+
+
+def _allocate(settings: Mapping[str, Any], overrides: Iterable[str]) -> None:
+    """Decide, write `out`, and print the portfolio."""
+    _check(settings)
+
+    from rlpo.envs.rules import Rules
+    from rlpo.files import write_csv
+    from rlpo.trading.allocation import plan_trades
+    from rlpo.trading.output import output_path, print_notes
+    from rlpo.trading.summary import print_allocation, print_downside
+
+    entrants, groups = None, settings
+    if settings["run"] is not None:
+        from rlpo.evaluation.sweep import open_entrants
+
+        entrants = open_entrants(Path(str(settings["run"])).expanduser(), trust=settings["trust"])
+        groups = entrants.chosen.market_settings(settings, overrides)
+    out = output_path(settings["out"], [settings["holdings"], *groups["data"].values()])
+    rules = call_with_keys(Rules, "env", groups["env"])
+    market = build_market(groups["data"])
+    learned = None if entrants is None else entrants.chosen.agent()
+    if entrants is None or learned is None:
+        name, agent = _baseline(settings, market, rules)
+        remarks = []
+    else:
+        name, agent = f"the run {entrants.chosen.path}", learned
+        remarks = [*entrants.problems, *learned.notes(market)]
+    keys = {key: settings[key] for key in ("holdings", "cash", "min_trade", "lot", "date")}
+    allocation = plan_trades(agent, market, rules, **keys)
+    if out is not None:
+        write_csv(out, allocation.table.reset_index())
+
+    print_allocation(allocation, name, market.dates[-1])
+    if learned is not None:
+        downside = learned.downside(allocation.decision, allocation.weights.to_numpy(float))
+        print_downside(downside, learned.gamma, learned.shift)
+    print()
+    print_notes(
+        [*market.notes, *allocation.notes], [*market.warnings, *remarks, *allocation.warnings]
+    )
+    print("Nothing was written: set out=trades.csv." if out is None else f"Wrote {out}.")
+
+
+def _check(settings: Mapping[str, Any]) -> None:
+    names = settings["baselines"] or {}
+    if (settings["run"] is not None) + len(names) != 1:
+        given = [*(["a run"] if settings["run"] is not None else []), *names]
+        raise InputError(
+            f"One strategy is needed, but {', '.join(given) or 'none'} "
+            f"{'are' if given else 'is'} named. Set run=FOLDER or 'baselines=[equal_weight]'."
+        )
+    check_number("seed", settings["seed"], at_least=0, whole=True)
+    check_choice("device", str(settings["device"]).split(":")[0], ("auto", "cpu", "cuda", "mps"))
+    if settings["window"] is not None:
+        check_number("window", settings["window"], at_least=2, whole=True)
+
+
+def _baseline(settings: Mapping[str, Any], market: "Market", rules: "Rules") -> tuple[str, "Agent"]:
+    from rlpo.baselines import build_baselines
+
+    agents, left_out = build_baselines(
+        settings["baselines"], market, rules, window=settings["window"], seed=settings["seed"]
+    )
+    for name, reason in left_out.items():
+        raise InputError(f"The baseline {name} cannot run: {reason}")
+    return agents.popitem()
+
+
+def _run(config: DictConfig) -> None:
+    # Without a choice of baselines the config has no such key.
+    _allocate({"baselines": None} | plain(config), HydraConfig.get().overrides.task)
+
+
+def main() -> None:
+    """Run the command."""
+    run_command("allocate", _run)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,85 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from rlpo.envs.data.holdings import read_holdings
+from rlpo.envs.errors import InputError
+
+ASSETS = ("NA", "0700", "BRK-B")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, cash=None):
+        (tmp_path / "h.csv").write_text(text.replace(" / ", "\n") + "\n")
+        return read_holdings(tmp_path / "h.csv", ASSETS, cash)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "asset,weight / 0700,0.25 / NA,0.5",
+        "NA,0.5 / 0700,0.25",
+        "what,how much / NA,0.5 / 0700,0.25",
+        "My portfolio / Name;Gewicht;Ticker / Bank;50,0%;NA / Tencent;25,0%;0700 / Stand: heute",
+        "ticker,weight / NA,50 / 0700,25 / Cash,25 / Total,100",
+        "asset,weight / NA,0.2 / 0700,0.25 / NA,0.3 / SOLD,0",
+        "asset,weight,shares / NA,0.5,7 / 0700,0.25,9",
+        "date,BRK-B,0700,NA / 2024-01-05,1,0,0 / 2024-01-12,0,0.25,0.5",
+        ",0 / NA,0.5 / 0700,0.25",
+    ],
+)
+def test_weights_are_matched_by_name(read, text):
+    held = read(text)
+    assert (held.amounts.tolist(), held.cash) == ([0.5, 0.25, 0], None)
+
+
+@pytest.mark.parametrize(
+    ("text", "cash"),
+    [
+        ("asset,shares / brk.b,1200 / NA,-3.5 / CASH,900", None),
+        ("asset,shares / BRK-B,1200 / NA,-3.5", 900),
+        ('Symbol,Qty,Market Value,Weight / BRK-B,"1,200",$5.00,1% / NA,(3.5),,2%'
+         " / Cash & Equivalents,--,$900.00,97%", None),
+    ],
+)  # fmt: skip
+def test_shares_and_cash(read, text, cash):
+    held = read(text, cash)
+    assert (held.amounts.tolist(), held.cash) == ([-3.5, 0, 1200], 900)
+
+
+def test_holdings_in_memory_and_empty_files(read):
+    assert read_holdings({"BRK-B": 0.4}, ASSETS).amounts.tolist() == [0, 0, 0.4]
+    shares = read_holdings(pd.Series({"NA": 3, "cash": 5}, name="shares"), ASSETS)
+    assert (shares.amounts.tolist(), shares.cash) == ([3, 0, 0], 5)
+    assert read("asset,weight").amounts.tolist() == [0, 0, 0]
+    assert read_holdings({}, ASSETS).amounts.tolist() == [0, 0, 0]
+    assert "cash is 0" in read("asset,shares / NA,1").warnings[0]
+
+
+def test_rounded_weights_are_scaled_and_exact_ones_are_not(read):
+    rounded = read("asset,weight / NA,0.334 / 0700,0.334 / BRK-B,0.334")
+    np.testing.assert_allclose(rounded.amounts, 1 / 3)
+    assert read("asset,weight / NA,1.00001234567").amounts[0] == 1.00001234567
+
+
+@pytest.mark.parametrize(
+    ("text", "cash", "message"),
+    [
+        ("asset,weight / BRKA,0.5", None, "'BRKA'.*no prices. Did you mean 'BRK-B'"),
+        ("asset,weight / NA,0.8 / 0700,0.7", None, "sum to 1.5"),
+        ("asset,weight / NA,0.5 / cash,0.2", None, "sum to 0.7"),
+        ("NA,60 / 0700,40", None, "label the column 'shares'"),
+        ("asset,weight / NA,half / 0700,0.5", None, "'NA' has no number in line 2"),
+        ("asset;shares / NA;1.200", None, "'1.200' may have"),
+        ("asset,weight / NA,1", 5, "Leave out cash=5"),
+        ("asset,shares / NA,1 / CASH,2", 5, "Leave out cash=5"),
+        ("asset,a,b / NA,1,2", None, "asset,weight or asset,shares"),
+        ("", None, "no table of holdings"),
+    ],
+)
+def test_doubtful_holdings_are_refused(read, text, cash, message):
+    with pytest.raises(InputError, match=message):
+        read(text, cash)
