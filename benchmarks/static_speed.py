@@ -26,6 +26,7 @@ from skfolio.optimization import (
 from threadpoolctl import threadpool_limits
 
 from rlpo.agents import static
+from rlpo.baselines import default_baselines
 from rlpo.envs.arrays import Floats
 from rlpo.envs.exchange import Exchange
 from rlpo.envs.market import Market
@@ -106,11 +107,36 @@ def timed(work: Callable[[], Floats]) -> tuple[Floats, float]:
             return answer, seconds / calls
 
 
+def default_seconds(market: Market, start: int) -> dict[str, float]:
+    """CPU seconds per weekly decision of each default baseline, backtested from row `start`."""
+    exchange, seconds = Exchange(market, Rules()), {}
+    for name, agent in default_baselines().items():
+        began = time.process_time()
+        backtest = run_backtest(agent, exchange, start)
+        seconds[name] = (time.process_time() - began) / len(backtest.weights)
+        if backtest.failures:
+            raise RuntimeError(f"{name} failed: {backtest.failures}")
+    return seconds
+
+
+def wide_market(n_assets: int, n_rows: int) -> Market:
+    """Fat-tailed daily returns on a market and four other factors; every fifth asset lists late."""
+    generator = np.random.default_rng(0)
+    loadings = 0.003 * generator.normal([[2.7], [0], [0], [0], [0]], 0.8, (5, n_assets))
+    noise = generator.standard_t(5, (n_rows, n_assets)) * generator.uniform(0.006, 0.02, n_assets)
+    returns = 0.0004 + generator.standard_t(5, (n_rows, 5)) @ loadings + noise
+    for asset in range(4, n_assets, 5):
+        returns[: generator.integers(WINDOW), asset] = np.nan
+    dates = pd.bdate_range("2000-01-03", periods=n_rows)
+    return Market.from_returns(pd.DataFrame(returns.clip(min=-0.9), dates))
+
+
 def main() -> int:
-    """Print a line for each race."""
+    """Print a line for each race, then the time that the default baselines take."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--robust-rows", type=int, nargs="*", default=[252, 1000])
     parser.add_argument("--rebalances", type=int, default=200)
+    parser.add_argument("--assets", type=int, nargs="*", default=[500])
     arguments = parser.parse_args()
     returns = load_sp500_dataset().pct_change().dropna()
     for race in races(returns, [40], 1):  # so that neither side is timed on its imports
@@ -127,6 +153,13 @@ def main() -> int:
             f"{gap:16.0e}{'' if met else '  MISSED'}",
             flush=True,
         )
+    seconds = {"sample": default_seconds(Market.from_returns(returns), int(0.7 * len(returns)))}
+    for n_assets in arguments.assets:
+        market = wide_market(n_assets, WINDOW + 100)
+        seconds[f"{n_assets} assets"] = default_seconds(market, WINDOW + 40)
+    table = 1000 * pd.DataFrame(seconds)
+    table.loc["all seven"] = table.sum()
+    print(f"\nCPU milliseconds per weekly decision\n{table.round(1)}")
     return 0 if all_met else 1
 
 

@@ -1,7 +1,7 @@
 """The highest mean return that keeps a large loss unlikely."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,8 +10,7 @@ from rlpo.agents.risk import CVaR
 from rlpo.agents.static.baseline import Optimiser
 from rlpo.agents.static.conic import Affine
 from rlpo.agents.static.estimates import sample_covariance
-from rlpo.agents.static.heuristics import EqualWeight
-from rlpo.agents.static.portfolio import Portfolio
+from rlpo.agents.static.portfolio import Portfolio, minimise_quadratic
 from rlpo.agents.static.problem import Problem, most_assets, window_rows
 from rlpo.agents.static.tail import solve_with_cvar
 from rlpo.envs.arrays import Floats
@@ -69,7 +68,10 @@ class ChanceConstrained(Optimiser):
         returns, mean = problem.returns, problem.returns.mean(0)
         if reason := self._too_few(*returns.shape):
             raise SolveError(reason)
-        equal = EqualWeight().act(problem.decision)[problem.columns]
+        # The allowed portfolio nearest to equal weights, so that the default limit can be met.
+        equal = minimise_quadratic(
+            replace(problem, cost_weight=0.0), np.eye(len(mean)), np.full(len(mean), 1 / len(mean))
+        )
 
         def solve(program: Portfolio, loss: Affine, usual: float) -> Floats:
             limit = usual if self.max_loss is None else self.max_loss

@@ -1,5 +1,6 @@
 """Portfolios for the days whose signals looked like today's."""
 
+import warnings
 from abc import abstractmethod
 from dataclasses import dataclass
 
@@ -111,9 +112,10 @@ class Conditional(Optimiser):
         if radius is None:
             radius = self.radius_multiple * programs.least_radius(distances, reach, mass, power)
             if radius == 0:
-                raise SolveError(
-                    f"{mass:.0%} of the rows have today's very signals, so the least radius "
-                    "and its multiples are 0; set radius"
+                warnings.warn(
+                    "On some dates min_mass of the rows have today's very signals, so the radius "
+                    "is 0 and those rows are trusted as they are. Set radius to stay robust.",
+                    stacklevel=1,
                 )
         return programs.transport(program, loss, returns, distances, reach, radius, mass, power)
 

@@ -28,16 +28,18 @@ def last_decision(
     """Return the decision at the last row. The arguments are those of `Baseline.weights`."""
     if periods_per_year is not None:
         check_number("periods_per_year", periods_per_year, at_least=1)
+    dated = True
     if isinstance(returns, Market):
         market = returns
     elif isinstance(returns, pd.DataFrame) and isinstance(returns.index, pd.DatetimeIndex):
         market = Market.from_returns(returns)
     else:
+        dated = False
         market = _undated_market(returns, periods_per_year or _DEFAULT_PERIODS_PER_YEAR)
     if periods_per_year is not None:
         market = replace(market, periods_per_year=float(periods_per_year))
     if signals is not None:
-        market = _with_signals(market, signals, dated=market.dates[-1] != _UNDATED_END)
+        market = _with_signals(market, signals, dated)
     exchange = Exchange(market, rules or Rules())
     return exchange.decision(len(market) - 1, _holdings(holdings, market.assets))
 
@@ -69,6 +71,8 @@ def _undated_market(returns: pd.DataFrame | Floats, periods_per_year: float) -> 
 def _with_signals(market: Market, signals: pd.DataFrame | Floats, dated: bool) -> Market:
     table = pd.DataFrame(signals)
     if dated and isinstance(table.index, pd.DatetimeIndex):
+        if table.index.has_duplicates:
+            raise InputError("A date occurs twice in the signals. Keep one row for each.")
         table = table.tz_localize(None).sort_index().ffill().reindex(market.dates, method="ffill")
     if len(table) != len(market):
         raise InputError(

@@ -47,7 +47,11 @@ def cached_backtest(
     key = _key(agent, exchange, start, stop)
     if key is None:
         return run_backtest(agent, exchange, start, stop)
-    path = Path(folder or _default_folder()).expanduser() / f"{key}.backtest"
+    try:
+        path = Path(folder or _default_folder()).expanduser() / f"{key}.backtest"
+    except RuntimeError:
+        warn(f"There is no home folder to cache backtests in. Set {FOLDER_VARIABLE} to a folder.")
+        return run_backtest(agent, exchange, start, stop)
     try:
         return _decode(path.read_bytes(), exchange)
     except (FileNotFoundError, NotADirectoryError):

@@ -76,10 +76,12 @@ def test_a_damaged_entry_is_reported_and_replaced(solved, tmp_path, damage):
     assert len(solved) == 2
 
 
-def test_a_folder_that_cannot_be_written_costs_only_time(tmp_path):
+@pytest.mark.parametrize("folder", ["file", "~no-such-user"])
+def test_a_folder_that_cannot_be_written_costs_only_time(tmp_path, monkeypatch, folder):
     (tmp_path / "file").touch()
+    monkeypatch.chdir(tmp_path)
     said = []
-    backtest = cached_backtest(AGENT, exchange(), 20, folder=tmp_path / "file", warn=said.append)
+    backtest = cached_backtest(AGENT, exchange(), 20, folder=folder, warn=said.append)
     assert_same(backtest, run_backtest(AGENT, exchange(), 20))
     assert len(said) == 1
     assert "RLPO_CACHE_DIR" in said[0]

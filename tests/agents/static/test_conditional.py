@@ -177,6 +177,13 @@ def test_a_signal_that_names_tomorrows_winner_is_followed(cls, ambiguity, winner
     )
 
 
+def test_a_label_that_many_rows_share_gives_the_plain_model_on_them_and_says_so(returns):
+    labels = np.arange(200) % 2  # today's is 1, which the even rows from 2 on follow
+    with pytest.warns(UserWarning, match="the radius is 0"):
+        weights = static.ConditionalCVaR(mean_weight=1).weights(returns, signals=labels)
+    np.testing.assert_allclose(weights, static.MeanRisk().weights(returns[2::2]), atol=1e-5)
+
+
 def test_keeping_all_rows_is_plain_mean_variance(returns):
     # Variance - 20 mean in percent is a risk aversion of 10, with a divisor of N for N - 1.
     agent = static.ConditionalMeanVariance(ambiguity="none", neighbourhood=1, mean_weight=20)
