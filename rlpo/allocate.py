@@ -42,7 +42,7 @@ def _allocate(settings: Mapping[str, Any], overrides: Iterable[str]) -> None:
         remarks = []
     else:
         name, agent = f"the run {entrants.chosen.path}", learned
-        remarks = [*entrants.problems, *learned.notes(market)]
+        remarks = [*entrants.problems, *learned.notes(market), *_short_history(market)]
     keys = {key: settings[key] for key in ("holdings", "cash", "min_trade", "lot", "date")}
     allocation = plan_trades(agent, market, rules, **keys)
     if out is not None:
@@ -50,8 +50,8 @@ def _allocate(settings: Mapping[str, Any], overrides: Iterable[str]) -> None:
 
     print_allocation(allocation, name, market.dates[-1])
     if learned is not None:
-        downside = learned.downside(allocation.decision, allocation.weights.to_numpy(float))
-        print_downside(downside, learned.gamma, learned.shift)
+        weights = allocation.weights.to_numpy().astype("float64")
+        print_downside(learned.downside(allocation.decision, weights), learned.gamma, learned.shift)
     print()
     print_notes(
         [*market.notes, *allocation.notes], [*market.warnings, *remarks, *allocation.warnings]
@@ -82,6 +82,15 @@ def _baseline(settings: Mapping[str, Any], market: "Market", rules: "Rules") -> 
     for name, reason in left_out.items():
         raise InputError(f"The baseline {name} cannot run: {reason}")
     return agents.popitem()
+
+
+def _short_history(market: "Market") -> list[str]:
+    from rlpo.envs.features import Windows
+
+    windows = Windows.at(market.periods_per_year)
+    if len(market) >= windows.year:
+        return []
+    return [f"The data have only {len(market)} rows; the agent looks back up to {windows.long}."]
 
 
 def _run(config: DictConfig) -> None:

@@ -19,7 +19,7 @@ def find_close(values: Floats) -> int | None:
     """
     usable = np.flatnonzero((values > 0).mean(axis=0) > 0.5)
     rows = values[:, usable]
-    logs = np.log(rows[(rows > 0).all(axis=1)])
+    logs = np.log(rows[((rows > 0) & np.isfinite(rows)).all(axis=1)])
     if len(logs) < 3 or len(usable) < 4:
         return None
     above = (logs[:, :, None] >= logs[:, None, :]).mean(axis=0) >= _MOSTLY

@@ -95,7 +95,8 @@ def _are_fields(labels: list[str], is_long: bool) -> bool:
         if {"high", "low"} <= roles or not all(map(could_be_a_name, filter(role, labels))):
             return known > len(labels) / 2
         return known == len(labels) and "low" not in roles
-    if known > 1 or len(labels) <= 2 or role(readable[0]) in ("adjusted", "close"):
+    has_close = bool({"adjusted", "close"} & set(map(role, readable)))
+    if has_close or known > max(1, len(labels) / 4) or len(labels) <= 2:
         return True
     if len(labels) > 12:
         return False
@@ -156,7 +157,7 @@ def _asset_names(layout: Layout, fields: dict[int, str], field_depth: int) -> di
 def _plain_names(layout: Layout) -> dict[int, str]:
     table, columns = layout.table, list(layout.dates)
     rows = [
-        {j: _filled_cell(layout, depth, j) for j in columns}
+        {j: plain_name(re.sub(r"\s*\n\s*", " ", table.header[depth][j])) for j in columns}
         for depth in _name_rows(layout) or range(len(table.header))
     ]
     # Where each asset has its own dates, its name may stand above them.
@@ -166,12 +167,8 @@ def _plain_names(layout: Layout) -> dict[int, str]:
     return {j: best.get(j) or f"column {j + 1}" for j in columns}
 
 
-def _filled_cell(layout: Layout, depth: int, column: int) -> str:
-    return plain_name(re.sub(r"\s*\n\s*", " ", layout.table.header[depth][column]))
-
-
 def _compound(names: dict[int, str]) -> list[Column]:
-    """Labels such as AAPL.Close or Close_AAPL, if they make up most of the header."""
+    """Read labels such as AAPL.Close or Close_AAPL; nothing if they are only names."""
     split = {j: pair for j, name in names.items() if (pair := split_label(name))}
     priced = {asset for asset, field in split.values() if role(field) in READABLE}
     split = {j: pair for j, pair in split.items() if pair[0] in priced}

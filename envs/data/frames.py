@@ -177,7 +177,9 @@ def file_names(
         lambda path: path.parent.name.rpartition("=")[2],
         lambda path: f"{path.parent.name}/{stem(path)}",
     ]
-    if len(paths) > 1 and all(_is_piece(path, parts[i][1]) for i, path in paths.items()):
+    if all("=" in path.parent.name for path in paths.values()):  # partitions such as ticker=AAPL
+        schemes.insert(0, schemes[1])
+    elif len(paths) > 1 and all(_is_piece(path, parts[i][1]) for i, path in paths.items()):
         schemes.insert(0, lambda path: _PERIOD.sub("", stem(path)) or path.parent.name or "asset")
     namings = [{i: scheme(path) for i, path in paths.items()} for scheme in schemes]
     names = next((n for n in namings if not clashing(n) and all(n.values())), namings[0])

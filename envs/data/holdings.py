@@ -103,13 +103,13 @@ def _amounts(
     # Shares say nothing of the cash beside them, and weights do.
     by_shares = bool(units["shares"]) and (has_cash or is_cash.any() or not units["weight"])
     chosen = units["shares" if by_shares else "weight"][0]
+    # Taking a blank for nothing would buy the position a second time.
+    for row in np.flatnonzero(np.isnan(table.peek(chosen))).tolist():
+        if match_names([names[row]], assets):
+            raise InputError(f"{names[row]!r} has no number in {table.place(row)}. Give one, or 0.")
     numbers = table.numbers(chosen)
+    values = numbers.values
     table.reading.note(f"The holdings are in {table.label(chosen)!r}.")
-    values = numbers.values.copy()
-    if (unread := np.flatnonzero(numbers.unread & ~is_cash)).size:
-        raise InputError(
-            f"{names[unread[0]]!r} has no number in {table.place(unread[0])}. Give one."
-        )
     if not by_shares:
         is_percent = numbers.percent or re.search(r"(?i)%|percent|pct", table.label(chosen))
         return pd.Series(values, names), "percent" if is_percent else "weight"

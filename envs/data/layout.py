@@ -233,8 +233,9 @@ def _is_filler(table: Table, column: int, dates: Dates, date_column: int) -> boo
     if not is_unnamed and column > date_column:
         return False
     values = table.peek(column)
-    is_whole = (values % 1 == 0).all()
-    counts = is_whole and values.min() <= 1 and (np.abs(np.diff(values)) == 1).all()
+    is_whole = (values == values.round()).all()
+    start = 0 if values.min() == 0 else 1
+    counts = np.array_equal(np.sort(values), start + np.arange(len(values)))
     # Sorting or filtering leaves gaps in a row number, but not its place before the dates.
     was_a_count = is_whole and is_unnamed and column < date_column and bool(table.header)
     return bool(counts or was_a_count or np.isnan(values).all())

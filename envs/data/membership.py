@@ -106,6 +106,8 @@ def _snapshots(layout: Layout, reading: Reading) -> pd.DataFrame:
     columns = sorted([*layout.dates, *layout.words])
     flags = {j: found for j in columns if (found := _flags(table, j)) is not None}
     lists = [j for j in layout.words if j not in flags]
+    if layout.assets is None and not columns:
+        raise InputError(f"It holds only dates. {_FORMS}")
     if layout.assets is None and not lists:
         # Weights in an index serve as flags.
         cells = [(plain_name(table.label(j)), dates, flags.get(j, table.peek(j))) for j in columns]
@@ -150,7 +152,9 @@ def _for_assets(member: pd.DataFrame, market: Market, reading: Reading) -> Bools
             "failed are among them, results are flattered."
         )
     if not flags[0].any():
-        reading.warn(f"No asset is a member before {iso(market.dates[flags.any(axis=1)][0])}.")
+        reading.warn(
+            f"No asset is a member before {iso(market.dates[int(flags.any(axis=1).argmax())])}."
+        )
     if not flags[-1].any():
         reading.warn("No asset is a member on the last date.")
     return flags

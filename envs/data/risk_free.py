@@ -54,6 +54,10 @@ def with_risk_free(
             kinds |= hints
         with reading.about("data.risk_free"):
             rates = join(frames, reading).iloc[:, 0].dropna()
+            if np.isinf(rates).any():
+                raise InputError(
+                    f"It is infinite on {iso(rates.index[np.isinf(rates)][0])}. Mend it."
+                )
             if len(rates) < 2:
                 raise InputError("It has under 2 values. For a constant, set data.risk_free=0.02.")
             kind = _decide(rates, kinds, reading) if kind == "auto" else kind
@@ -171,7 +175,7 @@ def _growth(
     times = _years(day_ends(rates.index))
     step = float(np.median(np.diff(times)))
     values = rates.to_numpy() / (100 if kind.endswith("percent") else 1)
-    if (values <= (0 if kind == "index" else -1)).any() or np.isinf(values).any():
+    if (values <= (0 if kind == "index" else -1)).any():
         raise InputError(f"Its values cannot be {KINDS[kind]}. Check data.risk_free_kind.")
     if kind == "index":
         account = np.log(values)

@@ -107,7 +107,8 @@ def _closes_of_bars(columns: list[Column]) -> list[Column]:
     for column in sorted(columns, key=lambda column: column.rank):
         if column.role in READABLE:
             best.setdefault(column.asset, column)
-    return [c for c in columns if c.role not in (*BAR, *READABLE) or best.get(c.asset) == c]
+    parts = (*BAR, *READABLE) if best else ()
+    return [c for c in columns if c.role not in parts or best.get(c.asset) == c]
 
 
 def _by_asset(

@@ -39,11 +39,11 @@ def find_table(grid: Grid, reading: Reading, date_column: str | None) -> tuple[T
         raise NoDates(
             f"data.date_column={date_column} holds no dates. Check it." if date_column else ""
         )
-    header, title = _header(grid, anchor)
+    header = _header(grid, anchor)
     body = np.arange(anchor.row, len(grid))
     width = max([*map(len, header), 0]) or int(grid.lengths[body[:HEAD_ROWS]].max())
     header = [row + [""] * (width - len(row)) for row in header]
-    table = Table(header, width, body, grid.column, reading, grid.separator, title, row_word)
+    table = Table(header, width, body, grid.column, reading, grid.separator, row_word)
     table = replace(table, rows=_dated_rows(grid, table, anchor.column))
     _check_lengths(grid, table)
     return table, anchor.column
@@ -62,13 +62,13 @@ def find_records(grid: Grid, reading: Reading, is_header: Callable[[set[str]], b
     return table
 
 
-def _header(grid: Grid, anchor: Anchor) -> tuple[list[list[str]], str]:
-    """The rows of labels above the first date, and the title above them."""
+def _header(grid: Grid, anchor: Anchor) -> list[list[str]]:
+    """The rows of labels above the first date, up to a title or a blank row."""
     body = [grid.row(i) for i in range(anchor.row, min(anchor.row + 5, len(grid)))]
     width = len(body[0])
     used = {j for row in body for j, cell in enumerate(row) if cell}
     header: list[list[str]] = []
-    top, labelled = anchor.row, False
+    labelled = False
     for index in range(anchor.row - 1, max(anchor.row - 20, -1), -1):
         row = grid.row(index)
         row = row[1:] if row[:1] == ["#"] and len(row) > width else row
@@ -86,9 +86,8 @@ def _header(grid: Grid, anchor: Anchor) -> tuple[list[list[str]], str]:
             if is_one_short and role([*row, ""][anchor.column]) not in DATE_ROLES:
                 row = ["", *row]
             header.insert(0, row)
-            top, labelled = index, True
-    title = " ".join(cell for index in range(top) for cell in grid.row(index) if cell)
-    return header if labelled else [], title
+            labelled = True
+    return header if labelled else []
 
 
 def _could_label(row: list[str], width: int, used: int) -> bool:

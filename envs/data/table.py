@@ -29,7 +29,6 @@ class Table:
         header: the rows of labels, top first, each as wide as the table; none if it has none.
         rows: where each row stands in the source, from 0.
         fetch: gives the cells of one column in such rows, as text or in their own type.
-        title: the text above the header.
     """
 
     header: list[list[str]]
@@ -38,7 +37,6 @@ class Table:
     fetch: Callable[[int, Ints], pa.Array]
     reading: Reading
     separator: str = ""
-    title: str = ""
     row_word: str = "row"
     _parsed: dict[int, Numbers] = field(default_factory=dict, init=False)
 

@@ -30,9 +30,8 @@ _WORDS = {
     # What can be read as the market, best first.
     "total": """totalreturn totalreturns totalreturnindex totreturnindexgrossdvds totreturnind
         totreturnindexnetdvds daytodaytotreturngrossdvds grosstotalreturn nettotalreturn
-        totalreturnsindex
-        valuewithdividends trindex returnindex totret ret dlyret mthret retadj trt1m dretwd tri tr ri
-        累计净值""",
+        totalreturnsindex valuewithdividends trindex returnindex totret ret dlyret mthret retadj
+        trt1m dretwd tri tr ri 累计净值""",
     "adjusted": """adjclose adjustedclose closeadj closeadjusted adjustedclosing adjclosing
         adjustmentclose adjusted adj adjprc adjnav adjustednav cierreajustado fechamentoajustado
         clôtureajustée coursajusté bereinigterschlusskurs chiusuraaggiustata 調整後終値
@@ -46,7 +45,7 @@ _WORDS = {
     "price": """price prices prc dlyprc mthprc prccd prccm nav navpershare netassetvalue
         indexlevel indexvalue priceindex kurs preis cours prix precio preço prezzo koers cena цена
         cotação cotización rücknahmepreis valeurliquidative valorliquidativo 单位净值 基準価額 价格
-        現在値 현재가 mid pxmid px p""",
+        現在値 현재가 midprice pxmid px p""",
     "return": """return returns simplereturn rendite rendement rendimiento retorno rentabilidade
         stopazwrotu доходность 收益率 リターン retx dlyretx mthretx pricereturn""",
     "log": "logreturn logreturns logret lnret",
@@ -85,13 +84,13 @@ BAR = ("open", "high", "low", "other")
 FIELDS = (*READABLE, "divisor", "factor", "delisting", *BAR)
 
 _MONTHS = (
-    "january januar janvier enero janeiro gennaio januari styczeń stycznia январь января ocak",
+    "january januar janvier enero janeiro gennaio januari styczeń stycznia январь января",
     "february februar février febrero fevereiro febbraio februari luty lutego февраль февраля",
     "march märz mrz mars marzo março maart mrt marzec marca март марта",
-    "april avril abril aprile kwiecień kwietnia апрель апреля nisan",
+    "april avril abril aprile kwiecień kwietnia апрель апреля",
     "may mai mayo maio maggio mei maj maja май мая",
-    "june juni juin junio junho giugno czerwiec czerwca июнь июня haziran",
-    "july juli juillet julio julho luglio lipiec lipca июль июля temmuz",
+    "june juni juin junio junho giugno czerwiec czerwca июнь июня",
+    "july juli juillet julio julho luglio lipiec lipca июль июля",
     "august août agosto augustus augusti sierpień sierpnia август августа",
     "september septembre septiembre setembro settembre wrzesień września сентябрь сентября",
     "october oktober octobre octubre outubro ottobre październik października октябрь октября",

@@ -199,6 +199,7 @@ def test_four_assets_from_a_common_start_are_not_a_bar(seed):
 def test_portfolios_named_like_fields_and_prices_called_returns():
     terciles = pd.DataFrame(0.01 * NOISE[:, :3], DAYS, ["Low", "Mid", "High"])
     assert load_market(terciles).assets == ("Low", "Mid", "High")
+    assert len(load_market(terciles.add_prefix("Size ")).assets) == 3
     with pytest.raises(InputError, match="as prices are"):
         load_market(100 * (1 + terciles.add_prefix("P")).cumprod(), kind="returns")
 

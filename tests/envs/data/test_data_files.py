@@ -62,6 +62,7 @@ def test_an_archive_is_read_like_a_folder(tmp_path):
         ({"A.csv": one_asset("A", "Kurssi"), "B.csv": one_asset("B", "Kurssi")}, ("A", "B")),
         ({"1.csv": one_asset("A", "SP500"), "2.csv": one_asset("B", "DJIA")}, ("SP500", "DJIA")),
         ({"A/prices.csv": one_asset("A"), "B/prices.csv": one_asset("B")}, ("A", "B")),
+        ({"tic=A/x1.csv": one_asset("A"), "tic=B/x2.csv": one_asset("B")}, ("A", "B")),
         ({"2020.csv": one_asset("A"), "2024.csv": one_asset("B")}, ("2020", "2024")),
         (
             {

@@ -73,6 +73,7 @@ def test_rounded_weights_are_scaled_and_exact_ones_are_not(read):
         ("asset,weight / NA,0.5 / cash,0.2", None, "sum to 0.7"),
         ("NA,60 / 0700,40", None, "label the column 'shares'"),
         ("asset,weight / NA,half / 0700,0.5", None, "'NA' has no number in line 2"),
+        ("asset,shares / NA,1 / 0700,#N/A", None, "'0700' has no number in line 3"),
         ("asset;shares / NA;1.200", None, "'1.200' may have"),
         ("asset,weight / NA,1", 5, "Leave out cash=5"),
         ("asset,shares / NA,1 / CASH,2", 5, "Leave out cash=5"),
