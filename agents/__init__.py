@@ -1,1 +1,1 @@
-"""Everything that chooses weights."""
+"""Everything that chooses weights: see `policies`, `critics`, `risk` and `static`."""

@@ -10,6 +10,8 @@ from torch import Tensor, nn
 from rlpo.agents.critic_losses import categorical_loss, project_onto_support, quantile_loss
 from rlpo.envs.errors import check_number
 
+_TARGET_STRATA = 12
+
 
 @dataclass(frozen=True)
 class ReturnScale:
@@ -104,7 +106,7 @@ class C51(Critic):
 
 @dataclass(frozen=True)
 class _Quantiles(Critic):
-    n_quantiles: int = 32
+    n_quantiles: int = 64
     kappa: float = 0.02
 
     def __post_init__(self) -> None:
@@ -155,13 +157,16 @@ class _CategoricalHead(CriticHead):
     def __init__(self, width: int, support: Tensor) -> None:
         super().__init__()
         self.register_buffer("support", support)
+        self.tails = zero_linear(width, 2)
         self.correction = zero_linear(width, len(support))
 
     def _log_probs(self, summary: Summary) -> Tensor:
         spread = summary.spread + (self.support[1] - self.support[0]) / 2
         distance = (self.support - summary.location[..., None]) / spread[..., None]
-        # Tails like a Student t's: a rare crash must not swamp the gradient.
-        first_guess = -8 * torch.log1p(distance.square() / 14)
+        # The first guess is a Student t, with its own learned degrees of freedom in each tail.
+        left, right = (10 * self.tails(summary.hidden).clamp(-3, 3).exp()).split(1, -1)
+        degrees = torch.where(distance < 0, left, right)
+        first_guess = -(degrees + 1) / 2 * torch.log1p(distance.square() / degrees)
         return (first_guess + self.correction(summary.hidden)).log_softmax(-1)
 
     def law(self, summary: Summary) -> Law:
@@ -178,7 +183,7 @@ class _CategoricalHead(CriticHead):
 
 
 class _QuantileHead(CriticHead):
-    """quantile(tau) = location + spread (Phi^-1(tau) + correction(tau))."""
+    """quantile(tau) = location + spread (z + (1 + z^2) correction(tau)), z = Phi^-1(tau)."""
 
     midpoints: Tensor
 
@@ -195,8 +200,9 @@ class _QuantileHead(CriticHead):
         return self.midpoints
 
     def _quantiles(self, summary: Summary, levels: Tensor) -> Tensor:
-        correction = self._correction(summary.hidden, levels)
-        shape = math.sqrt(2) * torch.erfinv(2 * levels - 1) + correction
+        normal = math.sqrt(2) * torch.erfinv(2 * levels - 1)
+        # Tails stray furthest from the normal's, and the loss pulls least on them.
+        shape = normal + (1 + normal.square()) * self._correction(summary.hidden, levels)
         return summary.location[..., None] + summary.spread[..., None] * shape
 
     def law(self, summary: Summary) -> Law:
@@ -206,7 +212,11 @@ class _QuantileHead(CriticHead):
     def loss(self, summary: Summary, target: Law) -> Tensor:
         levels = self._training_levels()
         quantiles = self._quantiles(summary, levels)
-        return quantile_loss(quantiles, levels, target.atoms, self.threshold) / self.unit
+        # One atom from each of a few strata is an unbiased stand-in for the whole target.
+        n, strata = len(levels), min(len(levels), _TARGET_STRATA)
+        picked = (torch.arange(strata, device=levels.device) + torch.rand_like(levels[:1])) / strata
+        targets = target.atoms[..., (picked * n).long().clamp(max=n - 1)]
+        return quantile_loss(quantiles, levels, targets, self.threshold) / self.unit
 
 
 class _FixedLevelsHead(_QuantileHead):

@@ -80,8 +80,8 @@ class LogisticNormal(Policy):
     scale: float = 0.1
 
     def __post_init__(self) -> None:
-        # Up to a noise of 0.5 the expansion for the mean is good to about 0.002.
-        check_number("policy.scale", self.scale, above=0, at_most=0.25)
+        # Up to a noise of 0.4 the expansion for the mean is good to about 0.002.
+        check_number("policy.scale", self.scale, above=0, at_most=0.2)
 
     def allocation(self, given: PolicyInput) -> Allocation:
         scale = (2 * given.knobs[0].sigmoid()).clamp(min=0.1) * self.scale

@@ -19,13 +19,6 @@ def namespace(x: Array) -> Any:
     return np if isinstance(x, np.ndarray | np.generic) else sys.modules["torch"]
 
 
-def like(values: Array, x: Array) -> Array:
-    """Return `values` as the kind, dtype and device of `x`."""
-    if isinstance(x, np.ndarray):
-        return np.asarray(values, dtype=x.dtype)
-    return namespace(x).as_tensor(values, dtype=x.dtype, device=x.device)
-
-
 def take(x: Array, index: Array) -> Array:
     """Pick along the last axis. Shapes: x [..., N], index [..., M] -> [..., M]."""
     if not isinstance(x, np.ndarray):

@@ -35,7 +35,7 @@ def _days_per_year(days: pd.DatetimeIndex) -> float:
     measured = DAYS_PER_YEAR / float(gaps.mean())
     # Under a year, one weekend or holiday more or less would distort the measured rate.
     if gaps.sum() < DAYS_PER_YEAR and np.median(gaps) == 1:
-        return 365.0 if days.dayofweek.nunique() == 7 else 252.0
+        return 365.0 if days.day_of_week.nunique() == 7 else 252.0
     nearest = min(_CONVENTIONS, key=lambda rate: abs(np.log(rate / measured)))
     return float(nearest) if abs(np.log(nearest / measured)) < 0.06 else measured
 

@@ -5,7 +5,7 @@ The functions take NumPy arrays or torch tensors with any leading batch axes.
 
 from dataclasses import dataclass
 
-from rlpo.envs.arrays import Array, clamp, like, namespace, take
+from rlpo.envs.arrays import Array, clamp, namespace, take
 
 _MAX_SWEEPS = 500
 
@@ -74,10 +74,11 @@ class Limits:
 
     def turnover_allowance(self, holdings: Array) -> Array:
         """The most that may be traded. A first purchase that must invest everything is exempt."""
-        any_trade = 2 + 4 * self.max_short
-        limit = any_trade if self.max_turnover is None else self.max_turnover
-        exempt = like((abs(holdings).sum(-1) == 0) & (not self.cash), holdings)
-        return limit + exempt * any_trade
+        first = (abs(holdings).sum(-1) == 0) & (not self.cash)
+        any_trade = abs(holdings).sum(-1) + 2 + 2 * self.max_short
+        if self.max_turnover is None:
+            return any_trade
+        return namespace(holdings).where(first, any_trade, self.max_turnover)
 
     def group_excess(self, weights: Array) -> Array:
         """The largest amount by which a group bound is broken. [..., K] -> [...]."""
@@ -98,11 +99,11 @@ class Limits:
             return self._fill_budget(target, lower, upper)
         # One layer is solved exactly. Overlapping layers are projected onto in turn.
         tolerance = 100 * namespace(target).finfo(target.dtype).eps
-        for _ in range(_MAX_SWEEPS if len(self.groups) > 1 else 1):
+        for _ in range(_MAX_SWEEPS):
             previous = target
             for layer in self.groups:
                 target = self._fill_budget(target, *_group_box(target, lower, upper, layer))
-            if abs(target - previous).max() < tolerance:
+            if len(self.groups) == 1 or abs(target - previous).max() < tolerance:
                 break
         return target
 

@@ -16,6 +16,7 @@ from rlpo.agents.learning.critic_network import CriticNetwork
 from rlpo.agents.learning.encoder import Shape
 from rlpo.agents.learning.hyperparameters import Candidate
 from rlpo.agents.learning.settings import ActorCritic
+from rlpo.agents.risk import CVaR, RiskMeasure, WorstCase
 from rlpo.envs import accounting
 from rlpo.envs.arrays import Array, Floats
 from rlpo.envs.errors import InputError
@@ -25,6 +26,7 @@ from rlpo.envs.periods import Periods
 
 _SUPPORT_SDS = 5.0
 _LEAST_UNIT = 1e-5
+_FAR_TAIL = 0.01
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,21 @@ class Blueprint:
         n_atoms = self.settings.critic.n_equal_atoms
         width = None if n_atoms else self.scale.high - self.scale.low
         return self.settings.operator(self.settings.risk.modulus(n_atoms, width))
+
+    def actor_risk(self) -> RiskMeasure:
+        """The measure that the actor weighs. On a fixed support the worst atom never moves."""
+        risk, fixed_support = self.settings.risk, self.settings.critic.n_equal_atoms is None
+        return CVaR(_FAR_TAIL) if isinstance(risk, WorstCase) and fixed_support else risk
+
+    def notes(self) -> list[str]:
+        """What the user should know of how the settings were applied."""
+        notes = [self.operator().note]
+        if self.actor_risk() is not self.settings.risk:
+            notes.append(
+                "This critic's worst atom is the end of its support, whatever is held, so the "
+                f"actor weighs the mean of the worst {_FAR_TAIL:.0%} in place of the worst case."
+            )
+        return [note for note in notes if note]
 
     def to_data(self) -> dict[str, Any]:
         """Return JSON's kinds of value."""

@@ -10,6 +10,8 @@ from rlpo.agents.critics import Critic, ReturnScale, Summary, zero_linear
 from rlpo.agents.learning.encoder import Encoder, Shape
 from rlpo.envs.features import Features
 
+_LEARNED_FACTORS = 8
+
 
 def forecast_variance(weights: Tensor, volatility: Tensor, exposure: Tensor) -> Tensor:
     """One-factor variance (a.e)^2 + sum_i a_i^2 (s_i^2 - e_i^2). [..., K] -> [...]."""
@@ -23,7 +25,8 @@ class Outlook:
 
     Attributes:
         assets: [B, K, width] a description of each asset.
-        market: [L, B, width] of the market, for each candidate.
+        typical: [B, width] its mean over the eligible assets.
+        market: [L, B, width] a description of the market, for each candidate.
         forecast: [B, K] each asset's next return above cash.
         believed: [L, B, K] the same, shrunk to the common mean by each candidate's trust.
         volatility, exposure: [B, K] over one period, in units of a reward.
@@ -31,6 +34,7 @@ class Outlook:
     """
 
     assets: Tensor
+    typical: Tensor
     market: Tensor
     forecast: Tensor
     believed: Tensor
@@ -59,12 +63,14 @@ class CriticNetwork(nn.Module):
     ) -> None:
         super().__init__()
         self.scale, self.gamma, self.horizon = scale, gamma, horizon
-        self.register_buffer("trust", torch.tensor(trust)[:, None, None], persistent=False)
+        shares = torch.tensor(trust, dtype=torch.float32)[:, None, None]
+        self.register_buffer("trust", shares, persistent=False)
         self.encoder = Encoder(shape)
         asset_width, width = self.encoder.asset_width, shape.width
         self.forecast = zero_linear(asset_width, 1)
         self.continuation = nn.Parameter(torch.zeros(shape.n_candidates, 1, asset_width))
-        self.held = nn.Linear(asset_width + 3, width, bias=False)
+        self.factors = nn.Linear(asset_width, _LEARNED_FACTORS, bias=False)
+        self.held = nn.Linear(asset_width + _LEARNED_FACTORS + 3, width, bias=False)
         self.market = nn.Linear(self.encoder.market_width, width)
         self.candidate = nn.Parameter(torch.zeros(shape.n_candidates, 1, width))
         self.moments = zero_linear(width, 3)
@@ -77,10 +83,11 @@ class CriticNetwork(nn.Module):
         departure = unit * self.forecast(assets)[..., 0]
         size = self.horizon**0.5 / unit
         volatility, exposure = features.volatility * size, features.exposure * size
-        equal = features.eligible / features.eligible.sum(-1, keepdim=True).clamp(min=1)
+        equal = nn.functional.normalize(features.eligible.to(assets.dtype), p=1, dim=-1)
         later = forecast_variance(equal, volatility, exposure) * self.gamma**2 / (1 - self.gamma**2)
         return Outlook(
             assets=assets,
+            typical=(equal[:, None] @ assets)[:, 0],
             market=self.market(market) + self.candidate,
             forecast=premium + departure,
             believed=premium + self.trust * departure.detach(),
@@ -94,7 +101,10 @@ class CriticNetwork(nn.Module):
         variance = forecast_variance(weights, outlook.volatility, outlook.exposure) + 1e-4
         portfolio = torch.einsum("...bk,bkw->...bw", weights, outlook.assets)
         sizes = torch.stack([variance.sqrt(), weights.square().sum(-1), weights.sum(-1)], -1)
-        hidden = nn.functional.silu(self.held(torch.cat([portfolio, sizes], -1)) + outlook.market)
+        # Risk is convex in the weights, which a shallow network is slow to find without squares.
+        tilt = self.trust * (portfolio - outlook.typical)
+        held = self.held(torch.cat([tilt, self.factors(tilt).square(), sizes], -1))
+        hidden = nn.functional.silu(held + outlook.market)
         level, now, later = self.moments(hidden).unbind(-1)
         continuation = (portfolio * self.continuation).sum(-1) + level
         location = (weights * outlook.believed).sum(-1) + self.scale.unit * continuation

@@ -8,7 +8,7 @@ from rlpo.agents.risk import CVaR, RiskMeasure
 from rlpo.envs.accounting import REWARDS
 from rlpo.envs.errors import InputError, check_choice, check_flag, check_number
 
-LADDER = ((0.0, 1.0), (0.03, 0.3), (0.1, 0.1), (0.25, 0.0))
+LADDER = ((0.0, 1.0), (0.1, 0.2), (0.25, 0.0))
 """What `auto` chooses from, boldest first: (radius in units of a period's return, trust)."""
 
 

@@ -1,9 +1,13 @@
 """What the actor maximises, and what the critic's forecasts minimise."""
 
+import torch
 from torch import Tensor
 
+from rlpo.agents.critics import Law
 from rlpo.agents.risk import RiskMeasure
 from rlpo.envs.arrays import Array
+
+_ADMIXTURE = 0.01
 
 
 def deviation(risk: RiskMeasure, atoms: Array, probs: Array) -> Array:
@@ -12,6 +16,23 @@ def deviation(risk: RiskMeasure, atoms: Array, probs: Array) -> Array:
     With it, (1 - w) E Z - w rho(-Z) = E Z - w deviation.
     """
     return risk(-atoms, probs) + (atoms * probs).sum(-1)
+
+
+def realised_deviation(risk: RiskMeasure, predicted: Law, outcome: Law) -> Tensor:
+    """The predicted deviation, with the gradient that one realised transition says it has.
+
+    grad rho = E[g'(F_Z(G)) grad G] for a distortion g: the prediction Z says how far into the
+    tail the outcome G lies. For any measure, that is the gradient of rho((1 - e) Z + e G) / e
+    with Z held fixed and e small. Shapes: two laws [..., N] -> [...].
+    """
+    atoms, probs = predicted.atoms.detach(), predicted.probs.detach()
+    mixed = deviation(
+        risk,
+        torch.cat([atoms, outcome.atoms], -1),
+        torch.cat([probs * (1 - _ADMIXTURE), outcome.probs * _ADMIXTURE], -1),
+    )
+    value: Tensor = mixed.detach() + (mixed - mixed.detach()) / _ADMIXTURE
+    return value
 
 
 def dual_norm(weights: Tensor, volatility: Tensor, eligible: Tensor) -> Tensor:

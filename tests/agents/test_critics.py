@@ -1,0 +1,93 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from rlpo.agents.critic_losses import categorical_loss, project_onto_support, quantile_loss
+from rlpo.agents.critics import C51, IQN, QRDQN, Law, ReturnScale, Summary
+from rlpo.agents.learning.objectives import dual_norm, forecast_loss, realised_deviation
+from rlpo.agents.risk import CVaR
+
+T = torch.tensor
+
+
+@pytest.mark.parametrize(
+    ("kappa", "value", "gradient"),
+    [
+        # Errors are (1, 3, 9) at level 1/4 and (-4, -2, 4) at level 3/4; there are 6 pairs.
+        # Pinball: 13/4 + (6/4 + 4 * 3/4) = 7.75. Slopes: -3/4 and 2/4 - 3/4.
+        (0, 7.75 / 6, [-0.75 / 6, -0.25 / 6]),
+        # kappa = 2 gives H = (1/4, 2, 8) and (3, 1, 3): 10.25/4 + (4/4 + 9/4) = 5.8125.
+        # Only the error of 1 is inside the threshold, with slope 1/2.
+        (2, 5.8125 / 6, [-0.625 / 6, -0.25 / 6]),
+    ],
+)
+def test_quantile_loss_and_its_gradient_match_hand_values(kappa, value, gradient):
+    quantiles = T([0.0, 5.0], requires_grad=True)
+    loss = quantile_loss(quantiles, T([0.25, 0.75]), T([1.0, 3.0, 9.0]), kappa)
+    loss.backward()
+    assert loss.item() == pytest.approx(value)
+    np.testing.assert_allclose(quantiles.grad, gradient, rtol=1e-6)
+
+
+def test_projection_shares_mass_between_neighbours_and_clips_at_the_ends():
+    # 0.5 is a quarter of the way from 0 to 2; 2 sits on the grid; 9 and -7 fall off it.
+    projected = project_onto_support(
+        T([0.5, 2, 9, -7]), T([0.4, 0.3, 0.2, 0.1]), T([-2.0, 0, 2, 4])
+    )
+    np.testing.assert_allclose(projected, [0.1, 0.3, 0.1 + 0.3, 0.2], rtol=1e-6)
+
+
+def test_cross_entropy_matches_hand_value():
+    loss = categorical_loss(T([0.5, 0.25, 0.25]).log(), T([0.5, 0.5, 0]))
+    assert loss.item() == pytest.approx(1.5 * math.log(2))
+
+
+def test_c51_reports_the_mass_that_it_clips():
+    head = C51(5).head(1, ReturnScale(1, 0, -1, 1))
+    assert head.clipped_mass(Law(T([[-3.0, 0, 2]]), T([0.1, 0.7, 0.2]))) == pytest.approx(0.3)
+
+
+def test_quantiles_interpolate_between_the_middles_of_the_atoms():
+    law = Law(T([3.0, 1.0]), T([0.8, 0.2]))  # 1 stands at level 0.1, and 3 at 0.6
+    np.testing.assert_allclose(law.quantiles(T([0.05, 0.35, 0.9])), [1, 2, 3], rtol=1e-6)
+
+
+@pytest.mark.parametrize("critic", [C51(), QRDQN(), IQN()])
+def test_a_head_that_starts_too_narrow_learns_quantiles_and_not_expectiles(critic):
+    torch.manual_seed(0)
+    head = critic.head(4, ReturnScale(0.01, 0, -0.05, 0.05))
+    summary = Summary(torch.zeros(256), torch.full((256,), 0.005), torch.ones(256, 4))
+    optimiser = torch.optim.Adam(head.parameters())
+    for step in range(300):
+        optimiser.param_groups[0]["lr"] = 0.02 * (1 - step / 300)
+        rewards = 0.01 * torch.randn(256, 1)
+        law = head.law(summary)
+        optimiser.zero_grad()
+        head.loss(summary, Law(rewards.expand_as(law.atoms), law.probs.detach())).mean().backward()
+        optimiser.step()
+    assert head.law(summary).quantiles(T([0.05]))[0].item() == pytest.approx(-0.01645, abs=0.0008)
+
+
+def test_forecast_loss_counts_a_common_shock_once():
+    # Scaled errors (1, 3) have mean 2: (1 + 1) / 2 + 4 / 2. The third asset is not eligible.
+    loss = forecast_loss(T([[2.0, 3, 9]]), T([[2.0, 1, 1]]), T([[True, True, False]]))
+    assert loss.item() == pytest.approx(3)
+
+
+def test_the_dual_norm_is_least_at_inverse_volatility():
+    volatility, eligible = T([0.01, 0.03]), T([True, True])
+    shares = torch.linspace(0, 1, 101)
+    norms = dual_norm(torch.stack([shares, 1 - shares], -1), volatility, eligible)
+    assert shares[norms.argmin()] == pytest.approx(0.75)
+    assert dual_norm(T([0.6, 0.8]), T([0.02, 0.02]), eligible) == pytest.approx(1)
+
+
+def test_the_realised_gradient_is_that_of_a_normals_cvar():
+    # The deviation of s * N(0, 1) is 2.0627 s, so its slope in s is 2.0627.
+    draws = torch.special.ndtri((torch.arange(2000).double() + 0.5) / 2000)
+    scale, equal = T(1.0, requires_grad=True), torch.full_like(draws, 1 / 2000)
+    outcomes = Law(scale * draws.view(200, 10).T, torch.full((200,), 1 / 200).double())
+    realised_deviation(CVaR(0.05), Law(draws.expand(10, -1), equal), outcomes).mean().backward()
+    assert scale.grad == pytest.approx(2.0627, rel=0.01)
