@@ -40,7 +40,7 @@ LONG_PATH = 200_000
 def coverage(learner: Learner, candidate: int, market: str, rows: int = LONG_PATH) -> list[float]:
     """How often the realised discounted return falls below each predicted quantile."""
     outcome, periods = play_learner(learner, candidate, market, rows=rows)
-    gamma, critic = learner.settings.gamma, learner.average.critic
+    gamma, critic = learner.blueprint.settings.gamma, learner.average.critic
     realised = lfilter([1], [1, -gamma], outcome.returns[::-1])[::-1]
     # The critic describes the state after the trade, so that trade's cost is given back.
     realised = realised + float(periods.costs.linear[0]) * outcome.traded
@@ -83,7 +83,7 @@ def capture(seeds: range) -> None:
 
 def crash_result(learner: Learner, candidate: int, rows: int = LONG_PATH) -> tuple[float, float]:
     """The objective's shortfall from the static optimum's, and the weight in crash assets."""
-    weight = learner.settings.risk_weight
+    weight = learner.blueprint.settings.risk_weight
     outcome, _ = play_learner(learner, candidate, "crash", FREE, rows)
     optimal = fresh_path("crash", rows).market.returns[-rows:] @ static_optimum(
         "crash", weight, 0.05

@@ -1,0 +1,195 @@
+"""Speed and growth, as ratios from one run."""
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+import rlpo
+from benchmarks.harness import DAILY, print_table
+from rlpo.agents.learning.blueprint import Blueprint
+from rlpo.agents.learning.learner import Learner
+from rlpo.envs import PortfolioEnv, PortfolioVectorEnv
+from rlpo.envs.arrays import Array
+from rlpo.envs.exchange import Exchange
+from rlpo.envs.periods import Periods
+
+COPIES = 1024
+
+
+def seconds(work: Callable[[], object], repeats: int, rounds: int = 5) -> float:
+    """The quickest of a few rounds, per call."""
+    times = []
+    for _ in range(rounds):
+        start = time.perf_counter()
+        for _ in range(repeats):
+            work()
+        times.append((time.perf_counter() - start) / repeats)
+    return min(times)
+
+
+def random_market(rows: int, n_assets: int) -> rlpo.Market:
+    """One common factor and noise, on business days."""
+    rng = np.random.default_rng(0)
+    returns = 0.0003 + 0.01 * (
+        rng.standard_normal((rows, 1)) + rng.standard_normal((rows, n_assets))
+    )
+    return rlpo.Market.from_returns(
+        pd.DataFrame(returns, pd.bdate_range("1900-01-01", periods=rows))
+    )
+
+
+def bare_step(xp: Any, action: Array, holdings: Array, returns: Array, features: Array) -> Array:
+    """An env step's arithmetic alone, for long-only weights: project, pay, earn, drift, observe."""
+    ordered = xp.sort(-action, -1)
+    ordered = -(ordered if xp is np else ordered.values)
+    thresholds = (ordered.cumsum(-1) - 1) / xp.arange(1, action.shape[-1] + 1)
+    weights = (action - xp.amax(thresholds, -1)[..., None]).clip(min=0)
+    gross = (weights * returns).sum(-1)
+    net = (1 - 0.001 * abs(weights - holdings).sum(-1)) * (1 + gross) - 1
+    holdings = weights * (1 + returns) / (1 + gross)[..., None]
+    return xp.concatenate([features, holdings], -1), net
+
+
+def envs() -> None:
+    """Both envs at 20 assets, against the same arithmetic with nothing around it."""
+    market, rng = random_market(2500, 20), np.random.default_rng(0)
+    single = PortfolioEnv(market, DAILY, part="all")
+    vector = PortfolioVectorEnv(COPIES, market, DAILY, part="all", episode_length=250)
+    actions, held = rng.uniform(-1, 1, (COPIES, 20)), np.full((COPIES, 20), 0.05)
+    table = rng.random((2500, len(single.reset()[0]) - 20), dtype=np.float32)
+    rows, returns = rng.integers(2500, size=COPIES), market.returns.copy()
+    a, h, r, x, i = map(torch.tensor, (actions, held, returns, table, rows))
+    vector.reset(seed=0)
+
+    one = seconds(lambda: single.step(actions[0]), 490)
+    bare_one = seconds(lambda: bare_step(np, actions[0], held[0], returns[7], table[7]), 490)
+    many = seconds(lambda: vector.step(actions), 100)
+    bare_many = seconds(lambda: bare_step(torch, a, h, r[i], x[i]), 100)
+    print_table(
+        f"Envs; the single one takes {1 / one:,.0f} steps a second",
+        ["Ratio", "Measured", "Target"],
+        [
+            ["single env's speed / bare NumPy loop's", f"{bare_one / one:.2f}", "at least 0.25"],
+            ["vector env's speed / single env's", f"{COPIES * one / many:.0f}", "at least 30"],
+            ["vector env's time / bare tensors'", f"{many / bare_many:.2f}", "at most 3"],
+        ],
+    )
+
+
+def new_learner(market: rlpo.Market, rules: rlpo.Rules) -> Learner:
+    """The default learner on all rows."""
+    exchange = Exchange(market, rules)
+    periods, scaler = Periods.of(exchange, range(1, len(market)))
+    blueprint = Blueprint.measure(rlpo.ActorCritic(), exchange, periods, scaler)
+    return Learner(blueprint, periods, 0, torch.device("cpu"))
+
+
+def training() -> None:
+    """The share of a default training that forward and backward passes take."""
+    from unittest.mock import patch
+
+    from rlpo.agents.learning.losses import Losses
+
+    passes = 0.0
+
+    def timed(function: Callable[..., Any]) -> Callable[..., Any]:
+        def wrapper(*args: Any, **kwargs: Any) -> Any:
+            nonlocal passes
+            start = time.perf_counter()
+            result = function(*args, **kwargs)
+            passes += time.perf_counter() - start
+            return result
+
+        return wrapper
+
+    market, fit = rlpo.load_market(), rlpo.fit
+    learner = new_learner(market, rlpo.Rules())
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        patch.object(Losses, "__call__", timed(Losses.__call__)),
+        patch.object(torch.Tensor, "backward", timed(torch.Tensor.backward)),
+    ):
+        whole = seconds(lambda: fit(market, run_dir=folder, progress=False), 1, 1)
+    fused = seconds(learner.step, 30)
+    torch.set_num_threads(2)
+    two_threads = seconds(learner.step, 30)
+    torch.set_num_threads(1)
+    for group in learner._optimiser.param_groups:
+        group["fused"] = False
+    print_table(
+        "Training on the sample",
+        ["Ratio", "Measured"],
+        [
+            ["forward and backward passes / all of `fit`", f"{passes / whole:.2f}"],
+            ["a step on two threads / on one", f"{two_threads / fused:.2f}"],
+            ["a step with plain AdamW / fused", f"{seconds(learner.step, 30) / fused:.2f}"],
+        ],
+    )
+
+
+def measure_size(rows: int, n_assets: int, whole: bool) -> dict[str, float]:
+    """Time per step and peak memory in this process; `whole` also trains and evaluates."""
+
+    def peak() -> float:
+        unit = 2**30 if sys.platform == "darwin" else 2**20
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+    new_learner(random_market(300, 3), DAILY).step()
+    imports, market = peak(), random_market(rows, n_assets)
+    step = seconds(new_learner(market, rlpo.Rules()).step, 4, 3)
+    if whole:
+        with tempfile.TemporaryDirectory() as folder:
+            run = rlpo.fit(market, steps=100, run_dir=folder, progress=False)
+            rlpo.compare({"agent": run.agent(), **rlpo.default_baselines()}, market).save(folder)
+    return {"step": step, "peak": peak(), "above_imports": peak() - imports}
+
+
+def _in_new_process(rows: int, n_assets: int, whole: bool = False) -> dict[str, float]:
+    call = f"speed.measure_size({rows}, {n_assets}, {whole})"
+    code = f"import json, torch; from benchmarks import speed; torch.set_num_threads(1); print(json.dumps({call}))"
+    output = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True).stdout
+    result: dict[str, float] = json.loads(output.splitlines()[-1])
+    return result
+
+
+def growth() -> None:
+    """Ten times the assets, and ten times the rows."""
+    base = _in_new_process(7560, 50)
+    grown = {"assets": _in_new_process(7560, 500), "rows": _in_new_process(75_600, 50)}
+    print_table(
+        "Growth from 50 assets and 7,560 rows",
+        ["Ten times the", "Time per step", "Peak memory", "Memory above the imports"],
+        ([name, *(f"{x[key] / base[key]:.1f}" for key in base)] for name, x in grown.items()),
+    )
+
+
+def large() -> None:
+    """Train for 100 steps, then evaluate with the default baselines and write the report."""
+    print_table(
+        "Large universes",
+        ["Assets", "Rows", "Peak memory, GB"],
+        (
+            [n_assets, rows, f"{_in_new_process(rows, n_assets, True)['peak']:.1f}"]
+            for n_assets, rows in [(500, 7560), (3000, 756)]
+        ),
+    )
+
+
+PARTS = {part.__name__: part for part in (envs, training, growth, large)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    torch.set_num_threads(1)
+    for name in parser.parse_args().parts:
+        PARTS[name]()
