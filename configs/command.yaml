@@ -6,6 +6,9 @@ defaults:
 hydra:
   run:
     dir: .
+  sweep:
+    dir: runs/sweep_${now:%Y-%m-%d_%H-%M-%S}
+    subdir: ${hydra.job.num}
   output_subdir: null
   job:
     chdir: false

@@ -8,11 +8,14 @@ defaults:
   - risk: cvar
   - agent: pathwise
   - _self_
+  - experiment: null
+  - override hydra/launcher: joblib
 
 seed: 0
 device: auto  # or cpu, cuda, mps
 run_dir: null  # by default a new folder under runs/
 resume: false
+evaluate: false  # true goes on to compare the agent with the default baselines
 train:
   steps: 1000  # gradient steps per fold
   validate_every: 100

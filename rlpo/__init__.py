@@ -1,1 +1,53 @@
-"""Distributional reinforcement learning for portfolios."""
+"""Distributional reinforcement learning for portfolios.
+
+Names that need torch or a solver are imported on first use, so that `--help` stays quick.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from rlpo.agents.protocol import Agent, SolveError
+from rlpo.envs.errors import InputError
+from rlpo.envs.exchange import Decision
+from rlpo.envs.market import Market
+from rlpo.envs.rules import Rules
+from rlpo.envs.split import Split
+
+if TYPE_CHECKING:
+    from rlpo.agents.learning.settings import ActorCritic
+    from rlpo.baselines import default_baselines
+    from rlpo.envs.data import load_market
+    from rlpo.evaluation.comparison import compare
+    from rlpo.training.fitting import fit
+    from rlpo.training.run import Run
+
+__all__ = [
+    "ActorCritic",
+    "Agent",
+    "Decision",
+    "InputError",
+    "Market",
+    "Rules",
+    "Run",
+    "SolveError",
+    "Split",
+    "compare",
+    "default_baselines",
+    "fit",
+    "load_market",
+]
+
+_LAZY = {
+    "ActorCritic": "rlpo.agents.learning.settings",
+    "Run": "rlpo.training.run",
+    "compare": "rlpo.evaluation.comparison",
+    "default_baselines": "rlpo.baselines",
+    "fit": "rlpo.training.fitting",
+    "load_market": "rlpo.envs.data",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'rlpo' has no attribute {name!r}")
+    return getattr(importlib.import_module(_LAZY[name]), name)

@@ -14,10 +14,9 @@ from rlpo.agents import static
 from rlpo.agents.protocol import Agent
 from rlpo.agents.static.baseline import Estimator
 from rlpo.agents.static.third_party import is_estimator
-from rlpo.envs.errors import InputError, check_choice, check_flag
+from rlpo.envs.errors import InputError, call_with_keys, check_choice, check_flag
 from rlpo.envs.market import Market
 from rlpo.envs.rules import Rules
-from rlpo.settings import build
 
 _OWN_KEYS = ("_target_", "optional")
 
@@ -110,7 +109,7 @@ def _instantiate(key: str, node: Any, shared: Mapping[str, Any]) -> Any:
     if ours and "seed" in parameters and arguments.get("seed") is None:
         arguments["seed"] = shared["seed"]
     try:
-        return build(factory, key, arguments)
+        return call_with_keys(factory, key, arguments)
     except InputError as error:
         # A class knows its own keys, but not the name that it was given.
         is_bare_key = re.match(r"[\w.]+=", str(error))

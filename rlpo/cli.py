@@ -1,14 +1,18 @@
 """Hydra's edge: run a command, and turn a user's mistake into a few lines and status 2."""
 
+import functools
 import os
 import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any
+from importlib import resources
+from typing import Any, NoReturn
 
 import hydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -22,24 +26,65 @@ def run_command(name: str, task: Callable[[DictConfig], Any]) -> None:
     # Without this Hydra prints every error itself, and exits with status 1.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     sys.argv[1:] = map(_quote_plain_value, sys.argv[1:])
+
+    @functools.wraps(task)
+    def job(config: DictConfig) -> Any:
+        try:
+            return task(config)
+        except InputError as error:
+            hydra_config = HydraConfig.get()
+            if hydra_config.mode != RunMode.MULTIRUN:
+                _fail(str(error))
+            # The other jobs go on, and the sweep reports only its first failure at the end.
+            print(f"Job {hydra_config.job.num} failed: {error}", file=sys.stderr)
+            raise
+
     try:
-        hydra.main(f"pkg://{CONFIG_MODULE}", name, version_base="1.3")(task)()
+        _refuse_added_keys(name)
+        hydra.main(f"pkg://{CONFIG_MODULE}", name, version_base="1.3")(job)()
     except (InputError, HydraException, OmegaConfBaseException) as error:
-        print(f"error: {_explain(error, name)}", file=sys.stderr)
-        sys.exit(2)
-    except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
-        sys.exit(130)
+        _fail(_explain(error, name))
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)
+    except KeyboardInterrupt as stop:
+        print(str(stop) or "Interrupted.", file=sys.stderr)
+        sys.exit(getattr(stop, "exit_status", 130))
+
+
+def is_sweep() -> bool:
+    """Whether the command line asks for several jobs."""
+    return bool({"-m", "--multirun"} & set(sys.argv))
+
+
+def _fail(message: str) -> NoReturn:
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(2)
+
+
+def _refuse_added_keys(command: str) -> None:
+    """`+key=value` would add a top-level key that nothing reads."""
+    for argument in sys.argv[1:]:
+        added = re.match(r"\++(\w+)[.=]", argument)
+        if added and added[1] not in ("hydra", "experiment", "baselines", *_keys(command)):
+            raise InputError(_no_such_key(added[1], command))
 
 
 def _quote_plain_value(argument: str) -> str:
     """Let a path hold brackets, accents or signs, which Hydra's grammar would want quoted."""
     key, _, value = argument.partition("=")
     is_path = re.fullmatch(
-        r"data\.(path|signals|risk_free|membership)|run|run_dir|out|holdings", key
+        r"data\.(path|signals|risk_free|membership)|run|run_dir|out|holdings|hydra\.sweep\.dir", key
     )
-    is_sweep = "," in value and bool({"-m", "--multirun"} & set(sys.argv))
-    if not is_path or is_sweep or value in ("", "null") or value[0] in "'\"" or "${" in value:
+    if argument == "data=null":  # the null market, not YAML's nothing
+        return "data='null'"
+    if (
+        not is_path
+        or ("," in value and is_sweep())
+        or value in ("", "null")
+        or value[0] in "'\""
+        or "${" in value
+    ):
         return argument
     escaped = re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), value)
     return f"{key}='{escaped}'"
@@ -48,21 +93,30 @@ def _quote_plain_value(argument: str) -> str:
 def _explain(error: BaseException, command: str) -> str:
     if isinstance(error, InputError):
         return str(error)
-    text, see_help = str(error), f"`rlpo {command} --help` lists the keys and choices."
-    if isinstance(error, MissingConfigException) and error.options:
+    text = str(error)
+    if isinstance(error, MissingConfigException):
         group, _, choice = str(error.missing_cfg_file).rpartition("/")
-        return (
-            f"{group}={choice} is not a choice.{suggestion(choice, error.options)} "
-            f"Use one of: {', '.join(error.options)}."
-        )
+        folder = resources.files(CONFIG_MODULE).joinpath(group)
+        if group and folder.is_dir():
+            options = sorted(file.name.removesuffix(".yaml") for file in folder.iterdir())
+            return (
+                f"{group}={choice} is not a choice.{suggestion(choice, options)} "
+                f"Use one of: {', '.join(options)}."
+            )
     if unknown := re.match(r"Could not override '([^']+)'", text):
-        return f"There is no key {unknown[1]!r}.{suggestion(unknown[1], _keys(command))} {see_help}"
+        return _no_such_key(unknown[1], command)
     if isinstance(error, OverrideParseException):
         return (
             f"Could not read {error.override!r}. Write key=value, with quotes inside the shell's "
             "around a value that has special characters: \"key='a,b'\"."
         )
-    return "\n".join([*text.strip().splitlines()[:3], see_help])
+    cause = text.strip().split("\n\n")[0].splitlines()[:3]
+    return "\n".join([*cause, f"`rlpo {command} --help` lists the keys and choices."])
+
+
+def _no_such_key(key: str, command: str) -> str:
+    hint = suggestion(key, _keys(command))
+    return f"There is no key {key!r}.{hint} `rlpo {command} --help` lists the keys and choices."
 
 
 def _keys(command: str) -> list[str]:

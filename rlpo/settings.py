@@ -17,15 +17,12 @@ def plain(config: DictConfig) -> dict[str, Any]:
     return cast(dict[str, Any], resolved)
 
 
-build = call_with_keys
-
-
 def build_market(data: Mapping[str, Any]) -> "Market":
     """Load the `data` group: files, the sample, or a market with a known answer."""
     if "synthetic" in data:
         from rlpo.envs.synthetic import synthetic_market
 
-        return build(synthetic_market, "data", data)
+        return call_with_keys(synthetic_market, "data", data)
     from rlpo.envs.data import load_market
 
-    return build(load_market, "data", data)
+    return call_with_keys(load_market, "data", data)

@@ -149,7 +149,7 @@ class Job:
         exchange, fold, dates = self.exchange, folds[number], self.exchange.market.dates
         training, scaler = Periods.of(exchange, fold.train)
         blueprint = Blueprint.measure(self.agent, exchange, training, scaler)
-        notes = [blueprint.operator().note]
+        notes = blueprint.notes()
         if exchange.costs.fixed is not None and self.agent.gradient == "pathwise":
             notes.append(
                 "Fixed fees are charged, but have no derivative, so this learner does not learn to "
@@ -167,7 +167,7 @@ class Job:
             n_folds=len(folds),
             seen_until=iso(dates[fold.validation[-1]]),
             acts_from=iso(dates[fold.test.start - 1]),
-            notes=[note for note in notes if note],
+            notes=notes,
         )
         validation, _ = Periods.of(exchange, fold.validation, scaler)
         seed = int(np.random.SeedSequence([self.seed, number]).generate_state(1)[0])
@@ -206,7 +206,7 @@ class Job:
         return Checkpoint.load(best).description
 
     def _refuse_fewer_steps(self) -> None:
-        """Also reads every checkpoint, so that a damaged one is found before anything is written."""
+        """Also reads every checkpoint, so that damage is found before anything is written."""
         paths = sorted((self.path / folder.CHECKPOINTS).glob("*/*.safetensors"))
         saved = [Checkpoint.load(path).description for path in paths]
         if (done := max((d.trained_steps for d in saved), default=0)) > self.schedule.steps:

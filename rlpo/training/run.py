@@ -228,5 +228,11 @@ def _learned_agent(checkpoint: Checkpoint, trust: bool) -> "LearnedAgent":
     from rlpo.agents.learning.learner import under
 
     description = checkpoint.description
-    blueprint = Blueprint.from_data(description.blueprint, trust=trust)
-    return LearnedAgent(blueprint, under("agent.", checkpoint.tensors), description.candidate)
+    try:
+        blueprint = Blueprint.from_data(description.blueprint, trust=trust)
+        return LearnedAgent(blueprint, under("agent.", checkpoint.tensors), description.candidate)
+    except (KeyError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"The checkpoint of fold {description.fold} does not fit the networks that it describes "
+            f"({str(error).splitlines()[0]}). Train the run again."
+        ) from error

@@ -91,7 +91,7 @@ class Trainer:
             kept = checkpoint_path(self._folder, self._stage.name, "last")
             raise InputError(
                 f"Training stopped: {error}. The last good checkpoint is {kept}. Lower "
-                "agent.learning_rate or risk.shift, or look for absurd returns with `rlpo describe`."
+                "agent.learning_rate or risk.shift, or look for absurd data with `rlpo describe`."
             ) from error
 
     def _save_best(self, board: Board, *, remember: bool) -> None:

@@ -20,7 +20,7 @@ Score: TypeAlias = Callable[[Floats], Floats]
 CHECKPOINT_ERRORS = 1.0
 """A later checkpoint is kept unless an earlier one was better by this many standard errors."""
 CANDIDATE_ERRORS = 2.0
-"""A bolder candidate is chosen only if it is better by this many."""
+"""A bolder candidate is considered only if it beats the most cautious by this many."""
 
 _SEGMENT = 128
 _BLOCKS = 20
@@ -65,9 +65,7 @@ def roll_out_candidates(learner: Learner, periods: Periods, segment: int = _SEGM
     """Deploy each candidate of the learner's averaged networks."""
 
     def decide(index: Tensor, holdings: Tensor) -> Tensor:
-        features = periods.features[index]
-        plan = learner.plan(learner.average, features)
-        return learner.deployed(plan, periods, index, features, holdings)
+        return learner.losses.stance(learner.average, periods, index).deployed(holdings)
 
     return roll_out(periods, decide, len(learner.blueprint.candidates), segment)
 
@@ -136,15 +134,15 @@ class Selection:
         return Selection(self._score, state)
 
     def candidate(self) -> int:
-        """The most cautious candidate that the best one does not clearly beat."""
+        """The best of the candidates that clearly beat the most cautious one, or else that one."""
         count = sum(key.endswith(".peak") for key in self.state)
-        returns = np.stack([self.state[f"{i}.returns"].numpy() for i in range(count)])
-        best = returns[self._score(returns).argmax()]
-        return max(
+        returns = [self.state[f"{i}.returns"].numpy() for i in range(count)]
+        proven = [
             i
-            for i in range(count)
-            if not clearly_better(best, returns[i], self._score, CANDIDATE_ERRORS)
-        )
+            for i in range(count - 1)
+            if clearly_better(returns[i], returns[-1], self._score, CANDIDATE_ERRORS)
+        ]
+        return max(proven, key=lambda i: float(self._score(returns[i])), default=count - 1)
 
     def kept(self, candidate: int) -> tuple[int, float, dict[str, Tensor]]:
         """The step, score and parameters of a candidate's best checkpoint."""

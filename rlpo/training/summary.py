@@ -1,0 +1,53 @@
+"""What `rlpo train` tells its user."""
+
+import shlex
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from rlpo.envs.calendar import frequency_name, iso
+from rlpo.envs.market import Market
+from rlpo.envs.split import Split
+from rlpo.training.checkpoint import Description
+
+
+def show_data(market: Market) -> None:
+    """Say what was read, and what looks wrong with it."""
+    print(
+        f"{len(market.assets)} assets, {len(market)} {frequency_name(market.periods_per_year)} "
+        f"rows, {iso(market.dates[0])} to {iso(market.dates[-1])}."
+    )
+    for note in market.notes:
+        print(note)
+    for warning in market.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    sys.stdout.flush()
+
+
+def show_choices(path: Path, folds: Sequence[Description]) -> None:
+    """Say what validation chose in each fold."""
+    for fold in folds:
+        candidates = fold.blueprint["candidates"]
+        radius, trust = (candidates[fold.candidate][key] for key in ("radius", "trust"))
+        where = f"{path}, fold {fold.fold}" if fold.n_folds > 1 else path
+        print(
+            f"{where}: validation up to {fold.seen_until} chose step {fold.step}, "
+            f"radius {radius:.3g} and trust {trust:g} (score {fold.validation_score:.4f})."
+        )
+        if trust == 0 and candidates[0]["trust"] > 0:
+            print("  Return forecasts did not prove themselves, so it weighs only risk and cost.")
+    for note in dict.fromkeys(note for fold in folds for note in fold.notes):
+        print(f"note: {note}")
+
+
+def show_next_steps(path: Path, split: Split, *, evaluated: bool) -> None:
+    """Say where the files are, and what to do with them."""
+    run, events = shlex.quote(str(path)), shlex.quote(str(path / "tensorboard"))
+    tools = Path(sys.executable).parent
+    # Whoever did not activate the environment needs the folder of its programs.
+    prefix = f"{tools.relative_to(Path.cwd())}/" if Path.cwd() in tools.parents else ""
+    print(f"\nThe run is in {path}.")
+    print(f"  Training curves:  {prefix}tensorboard --logdir {events}")
+    if not evaluated and split.kind != "all":
+        print(f"  Test it:          {prefix}rlpo evaluate run={run}")
+    print(f"  Today's weights:  {prefix}rlpo allocate run={run} out=today.csv")
