@@ -1,0 +1,106 @@
+"""`rlpo reproduce`: run one of the papers' studies, and judge each of its claims."""
+
+import importlib
+import itertools
+import time
+import warnings
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from importlib import resources
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from rlpo.cli import CONFIG_MODULE, run_command
+from rlpo.envs.errors import InputError, call_with_keys, check_choice, check_number
+from rlpo.settings import build_market, plain
+
+if TYPE_CHECKING:
+    from rlpo.studies.study import DataStudy, Findings, Simulation
+
+_SIZES = ("tiny", "default", "full")
+
+
+def _reproduce(settings: Mapping[str, Any]) -> "Findings":
+    """Run the study, write its files, and print its claims."""
+    size, seed, data = settings["size"], settings["seed"], settings["data"]
+    check_choice("size", size, _SIZES)
+    check_number("seed", seed, at_least=0, whole=True)
+    name, study = _build_study(settings.get("study"), size)
+
+    from rlpo.studies import output
+    from rlpo.studies.study import Simulation
+
+    out = _out_folder(settings["out"], name)
+    output.check_folder(out)
+    record = {"study": name, "size": size, "seed": seed, "keys": asdict(study)}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default", UserWarning)
+        if isinstance(study, Simulation):
+            _refuse_data(name, data)
+            findings = study.run(seed)
+        else:
+            market = build_market(data)
+            record |= {"data": data, "data_fingerprint": market.fingerprint()}
+            findings = study.run(market, seed)
+            findings = replace(
+                findings,
+                setup=[*findings.setup, *market.notes],
+                warnings=[*findings.warnings, *market.warnings],
+            )
+    raised = dict.fromkeys(str(warning.message) for warning in caught)
+    findings = replace(findings, warnings=[*findings.warnings, *raised])
+    output.save(findings, record, out)
+    output.print_findings(findings, record, out)
+    return findings
+
+
+def _build_study(keys: object, size: str) -> "tuple[str, Simulation | DataStudy]":
+    """Settle each key that is given by size, and let the study check them."""
+    files = resources.files(CONFIG_MODULE).joinpath("study").iterdir()
+    names = sorted(file.name.removesuffix(".yaml") for file in files)
+    if not isinstance(keys, Mapping) or "name" not in keys:
+        raise InputError(f"No study is chosen. Set study= to one of: {', '.join(names)}.")
+    sized = {k: v.get(size, v) if isinstance(v, Mapping) else v for k, v in keys.items()}
+    name = sized.pop("name")
+    check_choice("study.name", name, names)
+    factory = importlib.import_module(f"rlpo.studies.{name}").Study
+    if missing := factory.__dataclass_fields__.keys() - sized.keys():
+        raise InputError(f"study.{min(missing)} is not set. Choose the study with study={name}.")
+    return name, call_with_keys(factory, "study", sized)
+
+
+def _refuse_data(name: str, data: Mapping[str, Any]) -> None:
+    if given := [key for key, value in data.items() if value not in (None, "auto")]:
+        raise InputError(
+            f"study={name} simulates its own returns, so data.{given[0]} would be ignored. Leave "
+            "it out, or choose equity_backtest, robust_mean_variance or side_information."
+        )
+
+
+def _out_folder(out: object, name: str) -> Path:
+    if out is not None:
+        return Path(str(out)).expanduser()
+    stem = time.strftime(f"{name}_%Y-%m-%d_%H-%M-%S")
+    folders = (Path("runs", stem if n == 1 else f"{stem}_{n}") for n in itertools.count(1))
+    return next(folder for folder in folders if not folder.exists())
+
+
+def _run(config: DictConfig) -> None:
+    hydra, settings = HydraConfig.get(), plain(config)
+    if hydra.mode == RunMode.MULTIRUN:
+        shared = hydra.sweep.dir if settings["out"] is None else settings["out"]
+        settings["out"] = Path(str(shared), str(hydra.job.num))
+    _reproduce(settings)
+
+
+def main() -> None:
+    """Run the command."""
+    run_command("reproduce", _run)
+
+
+if __name__ == "__main__":
+    main()

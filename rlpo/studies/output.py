@@ -1,0 +1,154 @@
+"""A study's findings as files, and in the terminal."""
+
+import json
+import shutil
+import tempfile
+import textwrap
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from rlpo.envs.errors import InputError
+from rlpo.files import write_csv, write_file
+from rlpo.report.page import Notes, Section, Table, render_page
+from rlpo.studies.claims import FAILS, HOLDS, OURS, UNDECIDED
+from rlpo.studies.study import Findings
+from rlpo.trading.output import print_notes
+
+MANIFEST = "study.json"
+_FILES = (MANIFEST, "results.csv", "claims.csv", "report.html")
+_TINY = "size=tiny only shows that the study runs. Do not quote its figures."
+_READING = (
+    "Brackets hold 95% intervals. A claim holds if every interval lies inside the claimed range, "
+    "and does not hold if one lies outside. Where the paper gives no number, the range is ours."
+)
+
+
+def check_folder(folder: Path) -> None:
+    """Refuse, before any work, a folder in which saving would fail or overwrite a user's file."""
+    try:
+        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        if not nearest.is_dir():
+            raise InputError(f"{nearest} is a file, where a folder is needed. Choose another out=.")
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise _unwritable(folder, error) from error
+    taken = [folder / name for name in _FILES if (folder / name).exists()]
+    if taken and not _is_ours(folder):
+        raise InputError(
+            f"{taken[0]} exists and is not from an earlier study, so it is not overwritten. "
+            "Move it, or choose another out=."
+        )
+
+
+def save(findings: Findings, record: Mapping[str, Any], folder: Path) -> None:
+    """Write every file aside, then move them in, so that a failure leaves the old set whole."""
+    check_folder(folder)
+    manifest = {"rlpo_study": 1, **record, "warnings": list(findings.warnings)}
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as aside:
+            write_file(Path(aside, MANIFEST), json.dumps(manifest, indent=2) + "\n")
+            write_csv(Path(aside, "results.csv"), findings.results)
+            write_csv(Path(aside, "claims.csv"), _claims_frame(findings))
+            write_file(Path(aside, "report.html"), _report(findings, record))
+            for name in _FILES:
+                Path(aside, name).replace(folder / name)
+    except OSError as error:
+        raise _unwritable(folder, error) from error
+
+
+def print_findings(findings: Findings, record: Mapping[str, Any], folder: Path) -> None:
+    """Print each claim with its verdict and its evidence, and where the files are."""
+    width = min(shutil.get_terminal_size().columns, 110)
+
+    def wrapped(text: str, indent: int = 0, hanging: int = 0) -> list[str]:
+        first, rest = " " * indent, " " * (indent + hanging)
+        return textwrap.wrap(text, width, initial_indent=first, subsequent_indent=rest)
+
+    lines = [findings.title, *wrapped(_subtitle(findings, record)), *wrapped(findings.setup[0]), ""]
+    for number, claim in enumerate(findings.claims, 1):
+        lines += wrapped(
+            f"{number}. {claim.verdict.upper()}: {claim.statement} ({claim.source})", 0, 3
+        )
+        for check in claim.checks:
+            lines += wrapped(f"{check.quantity}: {check.measured}; claimed {check.claimed}", 5, 2)
+    print_notes([*lines, "", *wrapped(_headline(findings))], _warnings(findings, record))
+    tables = f"Tables: results.csv and claims.csv in {folder}"
+    print_notes([f"Report: {folder / 'report.html'}", tables], [])
+
+
+def _claims_frame(findings: Findings) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "number": number,
+            "claim": claim.statement,
+            "source": claim.source,
+            "verdict": claim.verdict,
+            "quantity": check.quantity,
+            **vars(check.estimate),
+            "claimed_above": check.above,
+            "claimed_below": check.below,
+            "quantity_verdict": check.verdict,
+        }
+        for number, claim in enumerate(findings.claims, 1)
+        for check in claim.checks
+    )
+
+
+def _report(findings: Findings, record: Mapping[str, Any]) -> str:
+    rows = [
+        {
+            "": "" if i else str(number),
+            "Claim": "" if i else f"{claim.statement} ({claim.source})",
+            "Verdict": "" if i else claim.verdict,
+            "Quantity": check.quantity,
+            "Claimed": check.claimed,
+            "Measured": check.measured,
+        }
+        for number, claim in enumerate(findings.claims, 1)
+        for i, check in enumerate(claim.checks)
+    ]
+    tones = {HOLDS: "good", FAILS: "bad"}
+    summary = [
+        Notes([_headline(findings), findings.setup[0]], tone="verdict"),
+        Notes(_warnings(findings, record), "Warnings", "warning"),
+    ]
+    table = Table(pd.DataFrame(rows).set_index(""), caption=_READING, tones=tones)
+    keys = " ".join(f"study.{key}={json.dumps(value)}" for key, value in record["keys"].items())
+    method = [
+        Notes([*findings.setup, f"Keys: `{keys}`."], "What was run"),
+        Notes(findings.differences, "What differs from the paper"),
+    ]
+    sections = [Section("Claims", [*summary, table]), *findings.sections, Section("Method", method)]
+    return render_page(findings.title, _subtitle(findings, record), sections)
+
+
+def _headline(findings: Findings) -> str:
+    verdicts = [claim.verdict for claim in findings.claims if claim.source != OURS]
+    held, failed, open_ = (verdicts.count(verdict) for verdict in (HOLDS, FAILS, UNDECIDED))
+    return (
+        f"Of the paper's {len(verdicts)} claims, {held} {'holds' if held == 1 else 'hold'}, "
+        f"{failed} {'does' if failed == 1 else 'do'} not, and {open_} cannot be told."
+    )
+
+
+def _subtitle(findings: Findings, record: Mapping[str, Any]) -> str:
+    return f"{findings.paper}. study={record['study']} size={record['size']} seed={record['seed']}"
+
+
+def _warnings(findings: Findings, record: Mapping[str, Any]) -> list[str]:
+    return [*([_TINY] if record["size"] == "tiny" else []), *findings.warnings]
+
+
+def _is_ours(folder: Path) -> bool:
+    try:
+        return bool(json.loads((folder / MANIFEST).read_text(encoding="utf-8"))["rlpo_study"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
+def _unwritable(folder: Path, error: OSError) -> InputError:
+    return InputError(f"Could not write to {folder}: {error.strerror}. Choose another out=.")
