@@ -39,7 +39,8 @@ class VarianceLoss:
         divisor = (extra - 2 * gap + g) * (1 / (1 + g))
         program.nonnegative((1 + g) * extra - program.sum_of_squares(w.dot(stress_root), divisor))
         reach = radii * program.norm(w) - gap + extra
-        stress = program.square(reach) + g * (reach - level)
+        unit = max(1.0, float(radii.max()))  # a cone around a huge square defeats the solver
+        stress = unit**2 * program.square(reach * (1 / unit)) + g * (reach - level)
         return (1 - shares) * (normal - g * w.dot(mean)) + shares * stress
 
     def at(self, w: Floats, level: float, shares: Floats, radii: Floats) -> tuple[Floats, Floats]:

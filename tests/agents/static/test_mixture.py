@@ -64,3 +64,9 @@ def test_a_huge_radius_gives_equal_weight(returns, cls):
 def test_labels_without_a_stress_row_name_the_cause(returns):
     with pytest.raises(SolveError, match="marks 0 of"):
         static.MixtureCVaR(stress_signal="0").weights(returns, signals=np.zeros(200))
+
+
+@pytest.mark.parametrize("radius", [1e3, 1e4, 1e5])
+def test_a_radius_far_above_the_volatility_is_still_solved(stressed, radius):
+    agent = static.MixtureMeanVariance(stress_signal="0", radius=radius)
+    np.testing.assert_allclose(agent.weights(stressed, signals=LABELS), 0.2, atol=1e-3)
