@@ -14,6 +14,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
+from rlpo.agents.protocol import SolveError
 from rlpo.cli import CONFIG_MODULE, run_command
 from rlpo.envs.errors import InputError, call_with_keys, check_choice, check_number
 from rlpo.settings import build_market, plain
@@ -41,7 +42,12 @@ def _reproduce(settings: Mapping[str, Any]) -> "Findings":
         warnings.simplefilter("default", UserWarning)
         if isinstance(study, Simulation):
             _refuse_data(name, data)
-            findings = study.run(seed)
+            try:
+                findings = study.run(seed)
+            except SolveError as error:
+                raise InputError(
+                    f"A simulated sample has no portfolio: {error}. Choose another seed."
+                ) from error
         else:
             market = build_market(data)
             record |= {"data": data, "data_fingerprint": market.fingerprint()}

@@ -154,7 +154,7 @@ class Study(Simulation):
             sections=[Section("Rates", blocks)],
             setup=[
                 f"{self.replicates} samples each of {_MONTHS[0]} to {_MONTHS[-1]:,} months of "
-                f"{_ASSETS} independent normal assets with mean 0 and volatility {_VOLATILITY:.0%}.",
+                f"{_ASSETS} independent normal assets of mean 0 and volatility {_VOLATILITY:.0%}.",
                 "A slope is that of the logarithm of the mean on log n. A rate counts as met "
                 f"within {_SLOPE_MARGIN}.",
                 "The true gap is the 2-Wasserstein distance between the plug-in normal law and the "
