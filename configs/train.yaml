@@ -13,15 +13,22 @@ defaults:
 
 seed: 0
 device: auto  # or cpu, cuda, mps
-run_dir: null  # by default a new folder under runs/
-resume: false
+run_dir: null  # by default a new folder under runs/; with -m, the folder of the jobs' folders
+resume: false  # true continues the run in run_dir
 evaluate: false  # true goes on to compare the agent with the default baselines
 train:
   steps: 1000  # gradient steps per fold
-  validate_every: 100
-  threads: 1
-  fold: null  # train only this walk-forward fold
+  validate_every: 100  # steps between validations, each of which saves a checkpoint
+  threads: 1  # per job
+  fold: null  # train only this walk-forward fold, counted from 0
 
 hydra:
+  callbacks:
+    sweep:
+      _target_: rlpo.sweeping.Supervisor
   help:
-    header: "rlpo train: train an agent, and choose its best checkpoint on the validation rows."
+    header: |
+      Train an agent, and choose its best checkpoint on the validation rows.
+
+        rlpo train data.path=prices.csv run_dir=runs/first
+        rlpo train -m seed=0,1,2 critic=c51,qr_dqn run_dir=runs/critics

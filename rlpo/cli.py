@@ -1,12 +1,14 @@
 """Hydra's edge: run a command, and turn a user's mistake into a few lines and status 2."""
 
 import functools
+import io
 import os
 import re
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, chdir, suppress
 from importlib import resources
+from pathlib import Path
 from typing import Any, NoReturn
 
 import hydra
@@ -16,9 +18,18 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from rlpo.envs.errors import InputError, suggestion
+from rlpo.envs.errors import InputError, check_choice, suggestion
+from rlpo.envs.rules import Rules
 
 CONFIG_MODULE = "rlpo.configs"
+
+command_scope = ExitStack()
+"""A Hydra callback hears of no failure. A context that it enters here ends with the command."""
+
+_PLUGINS = {
+    "hydra/launcher/ray": ("ray", "hydra-ray-launcher"),
+    "hydra/sweeper/optuna": ("tune", "hydra-optuna-sweeper"),
+}
 
 
 def run_command(name: str, task: Callable[[DictConfig], Any]) -> None:
@@ -29,21 +40,29 @@ def run_command(name: str, task: Callable[[DictConfig], Any]) -> None:
 
     @functools.wraps(task)
     def job(config: DictConfig) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
+            sys.stdout.reconfigure(errors="backslashreplace")
+        hydra_config = HydraConfig.get()
+        # A worker of a cluster stands elsewhere, and may not have the user's folder at all.
+        start = hydra_config.runtime.cwd
         try:
-            return task(config)
+            _check_choices(config)
+            with chdir(start if Path(start).is_dir() else "."):
+                return task(config)
         except InputError as error:
-            hydra_config = HydraConfig.get()
             if hydra_config.mode != RunMode.MULTIRUN:
-                _fail(str(error))
+                fail(str(error))
             # The other jobs go on, and the sweep reports only its first failure at the end.
-            print(f"Job {hydra_config.job.num} failed: {error}", file=sys.stderr)
-            raise
+            failure = f"Job {hydra_config.job.num} failed: {error}"
+            print(failure, file=sys.stderr, flush=True)
+            raise InputError(failure) from None
 
     try:
         _refuse_added_keys(name)
-        hydra.main(f"pkg://{CONFIG_MODULE}", name, version_base="1.3")(job)()
+        with command_scope:
+            hydra.main(f"pkg://{CONFIG_MODULE}", name, version_base="1.3")(job)()
     except (InputError, HydraException, OmegaConfBaseException) as error:
-        _fail(_explain(error, name))
+        fail(_explain(error, name))
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(141)
@@ -52,14 +71,26 @@ def run_command(name: str, task: Callable[[DictConfig], Any]) -> None:
         sys.exit(getattr(stop, "exit_status", 130))
 
 
-def is_sweep() -> bool:
-    """Whether the command line asks for several jobs."""
-    return bool({"-m", "--multirun"} & set(sys.argv))
-
-
-def _fail(message: str) -> NoReturn:
+def fail(message: str) -> NoReturn:
+    """End the command on a user's mistake."""
     print(f"error: {message}", file=sys.stderr)
     sys.exit(2)
+
+
+def quoted(text: str) -> str:
+    """Return text as a value in Hydra's grammar."""
+    escaped = re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), text)
+    return f"'{escaped}'"
+
+
+def _check_choices(config: DictConfig) -> None:
+    """Choices that would otherwise be checked only after a run, and torch with it, is loaded."""
+    if (rebalance := OmegaConf.select(config, "env.rebalance")) is not None:
+        Rules(rebalance=rebalance)
+    if (kind := OmegaConf.select(config, "data.kind")) is not None:
+        check_choice("data.kind", kind, ("auto", "prices", "returns"))
+    if (device := OmegaConf.select(config, "device")) is not None:
+        check_choice("device", str(device).split(":")[0], ("auto", "cpu", "cuda", "mps"))
 
 
 def _refuse_added_keys(command: str) -> None:
@@ -78,16 +109,17 @@ def _quote_plain_value(argument: str) -> str:
     )
     if argument == "data=null":  # the null market, not YAML's nothing
         return "data='null'"
+    is_sweep = bool({"-m", "--multirun"} & set(sys.argv))
     if (
         not is_path
-        or ("," in value and is_sweep())
+        or ("," in value and is_sweep and key not in ("run_dir", "hydra.sweep.dir"))
         or value in ("", "null")
         or value[0] in "'\""
         or "${" in value
+        or (re.fullmatch(r"data\.\w+=\[.*\]", argument) and not Path(value).exists())  # a list
     ):
         return argument
-    escaped = re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), value)
-    return f"{key}='{escaped}'"
+    return f"{key}={quoted(value)}"
 
 
 def _explain(error: BaseException, command: str) -> str:
@@ -95,6 +127,11 @@ def _explain(error: BaseException, command: str) -> str:
         return str(error)
     text = str(error)
     if isinstance(error, MissingConfigException):
+        if plugin := _PLUGINS.get(str(error.missing_cfg_file)):
+            return (
+                f"This needs rlpo's extra [{plugin[0]}], which is not installed. Run "
+                f"`make install EXTRAS={plugin[0]}` in a clone, or `pip install {plugin[1]}`."
+            )
         group, _, choice = str(error.missing_cfg_file).rpartition("/")
         folder = resources.files(CONFIG_MODULE).joinpath(group)
         if group and folder.is_dir():
@@ -105,6 +142,11 @@ def _explain(error: BaseException, command: str) -> str:
             )
     if unknown := re.match(r"Could not override '([^']+)'", text):
         return _no_such_key(unknown[1], command)
+    if several := re.match(r"Ambiguous value for argument '(.+)'", text):
+        return (
+            f"{several[1]} has several values. Add -m for a job per value, or write a list as "
+            "key=[a,b]."
+        )
     if isinstance(error, OverrideParseException):
         return (
             f"Could not read {error.override!r}. Write key=value, with quotes inside the shell's "

@@ -14,6 +14,7 @@ from omegaconf import DictConfig
 
 from rlpo.cli import run_command
 from rlpo.envs.errors import InputError, call_with_keys, check_choice, check_flag, check_number
+from rlpo.files import user_path
 from rlpo.settings import build_market, plain
 
 if TYPE_CHECKING:
@@ -55,7 +56,7 @@ def evaluate(settings: Mapping[str, Any], overrides: Iterable[str] = ()) -> "Eva
 
     entrants, groups = None, settings
     if settings["run"] is not None:
-        entrants = open_entrants(Path(str(settings["run"])).expanduser(), trust=settings["trust"])
+        entrants = open_entrants(user_path(settings["run"]), trust=settings["trust"])
         # A run of split=all names no test rows. It gets the usual ones, if it has not seen them.
         untested = ["split"] if entrants.chosen.config["split"]["kind"] == "all" else []
         groups = entrants.chosen.market_settings(settings, [*overrides, *untested])
@@ -83,7 +84,7 @@ def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
 
 def _out_folder(out: object, entrants: "Entrants | None") -> Path:
     if out is not None:
-        return Path(str(out)).expanduser()
+        return user_path(out)
     if entrants is not None:
         return entrants.home / "evaluation"
     stem = time.strftime("baselines_%Y-%m-%d_%H-%M-%S")

@@ -1,17 +1,43 @@
 """Writing output: whole or not at all, with users' names kept as text."""
 
 import hashlib
+import itertools
 import os
 import re
 import uuid
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
 
 from rlpo.envs.errors import InputError
 
+PARTIAL = f".{'[0-9a-f]' * 32}.partial"
+"""A glob for what a killed `write_file` leaves behind."""
+
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _WINDOWS_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
+
+
+def user_path(text: object) -> Path:
+    """A path as typed, with ~ expanded."""
+    return Path(os.path.expanduser(str(text)))  # noqa: PTH111 (Path's raises on an unknown user)
+
+
+def new_folder(wanted: Path) -> Path:
+    """Make the folder, numbered if its name is taken. Two processes never get the same one."""
+    try:
+        wanted.parent.mkdir(parents=True, exist_ok=True)
+        for number in itertools.count(1):
+            path = wanted if number == 1 else wanted.with_name(f"{wanted.name}_{number}")
+            with suppress(FileExistsError):
+                path.mkdir()
+                break
+    except OSError as error:
+        raise InputError(
+            f"Could not make {wanted}: {error.strerror}. Choose another place with run_dir."
+        ) from error
+    return path
 
 
 def write_file(path: Path, content: bytes | str) -> None:

@@ -1,5 +1,6 @@
 """`python -m rlpo.train`: train an agent into a run folder."""
 
+import glob
 import sys
 from pathlib import Path
 from typing import Any
@@ -9,13 +10,18 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from rlpo.agents.learning import components
-from rlpo.cli import is_sweep, run_command
+from rlpo.cli import run_command
 from rlpo.envs.errors import call_with_keys, check_flag, check_number
 from rlpo.envs.exchange import Exchange
 from rlpo.envs.rules import Rules
 from rlpo.envs.split import Split
+from rlpo.evaluate import evaluate
+from rlpo.files import user_path
 from rlpo.settings import build_market, plain
+from rlpo.sweeping import STOP_FILE
+from rlpo.training.checkpoint import Description
 from rlpo.training.folder import refuse_occupied
+from rlpo.training.interrupts import Stopped
 from rlpo.training.schedule import Schedule
 from rlpo.training.summary import show_choices, show_data, show_next_steps
 
@@ -24,26 +30,62 @@ _FILE_KEYS = ("path", "signals", "risk_free", "membership")
 
 def train(config: DictConfig) -> float | None:
     """Do one job, and return its validation score, which a tuner maximises."""
-    settings = plain(config)
+    settings, hydra = plain(config), HydraConfig.get()
+    if hydra.mode == RunMode.MULTIRUN:
+        folds = _one_of_many(settings)
+    elif settings["run_dir"] is not None:
+        folds = _alone(settings, user_path(settings["run_dir"]))
+    else:
+        folds = _alone(settings, None if hydra.run.dir == "." else Path(hydra.runtime.output_dir))
+    return folds[0].validation_score
+
+
+def _alone(settings: dict[str, Any], path: Path | None) -> list[Description]:
+    if path is None and settings["resume"] is True:
+        print(
+            "warning: without run_dir there is nothing to resume; this run is new.", file=sys.stderr
+        )
+    path, folds = _train(settings, path, shows_data=True)
+    missing = folds[0].n_folds - len(folds)
+    testable = settings["split"]["kind"] != "all" and not missing
+    if settings["evaluate"] and testable:
+        evaluate({"run": path, "seed": settings["seed"], "trust": True})
+    elif settings["evaluate"]:
+        why = "it needs its other folds first" if missing else "split=all leaves no test rows"
+        print(f"The run is not evaluated: {why}.")
+    show_next_steps(path, testable=testable and not settings["evaluate"])
+    return folds
+
+
+def _one_of_many(settings: dict[str, Any]) -> list[Description]:
     hydra = HydraConfig.get()
-    in_sweep = hydra.mode == RunMode.MULTIRUN
+    path, stop_file = Path(hydra.runtime.output_dir), Path(hydra.sweep.dir, STOP_FILE)
+    # Hydra lets the other jobs go on, and save, only after an ordinary exception.
+    if stop_file.exists():
+        raise InterruptedError
+    try:
+        return _train(settings, path, shows_data=hydra.job.num == 0, stop_file=stop_file)[1]
+    except Stopped:
+        raise InterruptedError from None
+
+
+def _train(
+    settings: dict[str, Any], path: Path | None, *, shows_data: bool, stop_file: Path | None = None
+) -> tuple[Path, list[Description]]:
     check_number("seed", settings["seed"], at_least=0, whole=True)
     check_flag("resume", settings["resume"])
+    check_flag("evaluate", settings["evaluate"])
     rules = call_with_keys(Rules, "env", settings["env"])
     split = call_with_keys(Split, "split", settings["split"])
     schedule = call_with_keys(Schedule, "train", settings["train"])
-    check_flag("evaluate", settings["evaluate"])
-    uses_hydras = in_sweep or (settings["run_dir"] is None and hydra.run.dir != ".")
-    named = hydra.runtime.output_dir if uses_hydras else settings["run_dir"]
-    path = None if named is None else Path(str(named)).expanduser()
     if path is not None:
         refuse_occupied(path, settings["resume"])
     agent = components.from_groups(settings, trust=True)
     exchange = Exchange(build_market(settings["data"]), rules)
-    if not in_sweep:
+    if shows_data:
         show_data(exchange.market)
 
-    from rlpo.training.fitting import Job, new_folder
+    from rlpo.training.fitting import Job
 
     job = Job(
         exchange=exchange,
@@ -52,33 +94,32 @@ def train(config: DictConfig) -> float | None:
         schedule=schedule,
         seed=settings["seed"],
         device=settings["device"],
-        path=path or new_folder(),
-        data_settings=_with_absolute_paths(settings["data"]),
+        data_settings={
+            key: _absolute(value) if key in _FILE_KEYS else value
+            for key, value in settings["data"].items()
+        },
     )
-    folds = job.train(resume=settings["resume"], progress=not in_sweep)
-    show_choices(job.path, folds)
-    if settings["evaluate"]:
-        from rlpo.evaluate import evaluate
-
-        evaluate({"run": job.path, "seed": job.seed, "trust": True})
-    if not in_sweep:
-        show_next_steps(job.path, split, evaluated=settings["evaluate"])
-    return folds[0].validation_score
+    path, folds = job.train(
+        path, resume=settings["resume"], progress=stop_file is None, stop_file=stop_file
+    )
+    show_choices(path, folds)
+    return path, folds
 
 
-def _with_absolute_paths(data: dict[str, Any]) -> dict[str, Any]:
-    """So that the run finds its data from any folder."""
-    paths = {key: data[key] for key in _FILE_KEYS if data.get(key) is not None}
-    return data | {key: str(Path(str(path)).expanduser().absolute()) for key, path in paths.items()}
+def _absolute(source: object) -> object:
+    """So that the run finds its data from any folder. What names no file is a constant rate."""
+    if isinstance(source, list):
+        return [_absolute(item) for item in source]
+    if not isinstance(source, str):
+        return source
+    if (path := user_path(source)).exists():
+        return str(path.absolute())
+    pattern = str(Path(glob.escape(str(Path.cwd())), path))
+    return pattern if glob.glob(pattern, recursive=True) else source  # noqa: PTH207
 
 
 def main() -> None:
-    """Run the command. In a sweep, `run_dir` is the folder of the jobs' folders."""
-    if is_sweep():
-        sys.argv[1:] = [
-            "hydra.sweep.dir=" + a.removeprefix("run_dir=") if a.startswith("run_dir=") else a
-            for a in sys.argv[1:]
-        ]
+    """Run the command."""
     run_command("train", train)
 
 

@@ -1,3 +1,4 @@
+import importlib
 import os
 import subprocess
 import sys
@@ -37,6 +38,36 @@ def rlpo_command(tmp_path):
         return done
 
     return run
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capfd):
+    """As `rlpo_command`, but in this process, which is quick. Returns all that was printed."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
+
+    def run(name, *args, expect=0):
+        monkeypatch.setattr(sys, "argv", ["rlpo", *map(str, args)])
+        try:
+            importlib.import_module(f"rlpo.{name}").main()
+            status = 0
+        except SystemExit as stop:
+            status = stop.code
+        printed = "".join(capfd.readouterr())
+        assert status == expect and "Traceback" not in printed, printed
+        return " ".join(printed.split())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def prices_file(tmp_path_factory):
+    """500 days of 4 assets."""
+    from tests.markets import random_prices
+
+    path = tmp_path_factory.mktemp("data") / "prices.csv"
+    random_prices().to_csv(path)
+    return path
 
 
 @pytest.fixture

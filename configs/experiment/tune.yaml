@@ -5,10 +5,12 @@ defaults:
   - override /hydra/sweeper: optuna
 
 hydra:
+  mode: MULTIRUN
   sweeper:
     direction: maximize
     n_trials: 20
-    n_jobs: 2
+    n_jobs: 2  # trials proposed at a time
+    max_failure_rate: 0.5  # of those; a trial that diverges does not end the search
     sampler:
       seed: 0
     params:

@@ -151,6 +151,7 @@ def _typed_value(key: str, value: object) -> str:
     if not key.endswith("._target_"):
         return f"{value:.4g}" if isinstance(value, float) else str(value)
     name = str(value).rpartition(".")[2]
-    files = (resources.files("rlpo.configs") / _typed_key(key)).iterdir()
+    group = resources.files("rlpo.configs") / _typed_key(key)
+    files = group.iterdir() if group.is_dir() else ()
     choices = (file.name.removesuffix(".yaml") for file in files)
     return next((c for c in choices if c.replace("_", "") == name.lower()), name)

@@ -1,11 +1,11 @@
 """Train an agent on a market, fold by fold, into a run folder."""
 
 import json
-import sys
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
+from threadpoolctl import threadpool_limits
 
 from rlpo.agents.learning import components
 from rlpo.agents.learning.blueprint import Blueprint
@@ -24,9 +25,10 @@ from rlpo.envs.market import Market
 from rlpo.envs.periods import Periods
 from rlpo.envs.rules import Rules
 from rlpo.envs.split import Fold, Split
+from rlpo.files import new_folder, user_path
 from rlpo.training import folder
 from rlpo.training.checkpoint import Checkpoint, Description
-from rlpo.training.interrupts import StopRequest
+from rlpo.training.interrupts import Stopped, StopRequest
 from rlpo.training.run import IN_MEMORY, Run
 from rlpo.training.schedule import Schedule
 from rlpo.training.stage import Stage, Trainer
@@ -57,18 +59,11 @@ def fit(
         schedule=Schedule(steps=steps),
         seed=seed,
         device=device,
-        path=new_folder() if run_dir is None else Path(run_dir).expanduser(),
         data_settings=IN_MEMORY,
     )
-    job.train(resume=resume, progress=progress)
-    return Run.open(job.path, trust=True)
-
-
-def new_folder() -> Path:
-    """A name under runs/ that is not taken yet."""
-    stamp = time.strftime("%Y-%m-%d_%H-%M-%S")
-    names = (stamp if n == 1 else f"{stamp}_{n}" for n in range(1, sys.maxsize))
-    return next(path for name in names if not (path := Path("runs", name)).exists())
+    named = None if run_dir is None else user_path(run_dir)
+    path, _ = job.train(named, resume=resume, progress=progress)
+    return Run.open(path, trust=True)
 
 
 def choose_device(name: str) -> torch.device:
@@ -93,7 +88,6 @@ class Job:
     schedule: Schedule
     seed: int
     device: str
-    path: Path
     data_settings: Mapping[str, Any]
 
     def config(self) -> dict[str, Any]:
@@ -110,8 +104,13 @@ class Job:
         plain: dict[str, Any] = json.loads(json.dumps(config, default=_plain_value))
         return plain
 
-    def train(self, *, resume: bool, progress: bool) -> list[Description]:
-        """Train what is still to be trained, and describe each fold's best checkpoint."""
+    def train(
+        self, path: Path | None, *, resume: bool, progress: bool, stop_file: Path | None = None
+    ) -> tuple[Path, list[Description]]:
+        """Train what is still to be trained, in `path` or a new folder under runs/.
+
+        Returns the folder, and the description of each fold's best checkpoint.
+        """
         check_number("seed", self.seed, at_least=0, whole=True)
         check_flag("resume", resume)
         device, folds = choose_device(self.device), self.split.folds(self.exchange)
@@ -119,31 +118,27 @@ class Job:
         if self.schedule.fold is not None:
             check_number("train.fold", self.schedule.fold, at_most=len(folds) - 1)
             numbers = [self.schedule.fold]
-        data = folder.describe_data(self.exchange.market)
-        # Building the first stage finds every mistake that needs the data, before any file is made.
-        stage = self._stage(folds, numbers[0], data)
-        bar = Progress(
-            *Progress.get_default_columns(),
-            MofNCompleteColumn(),
-            console=Console(stderr=True),
-            disable=not progress,
-        )
-        described = []
-        with (
-            folder.claim(self.path, self.config(), data, resume),
-            _torch_settings(self.schedule.threads),
-            StopRequest() as stop,
-            bar,
-        ):
-            self._refuse_fewer_steps()
-            folder.record(self.path, self.config(), data)
-            for number in numbers:
-                stage = stage if number == numbers[0] else self._stage(folds, number, data)
-                if self.split.kind == "all":
-                    choice = self._run(replace(stage, name="selection"), device, stop, bar)
-                    stage = self._refit(stage, choice)
-                described.append(self._run(stage, device, stop, bar))
-        return described
+        data, described = folder.describe_data(self.exchange.market), []
+        with _isolated(self.schedule.threads):
+            # The first stage finds every mistake that needs the data, before any file is made.
+            stage = self._stage(folds, numbers[0], data)
+            path = path or new_folder(Path("runs", time.strftime("%Y-%m-%d_%H-%M-%S")))
+            with (
+                folder.claim(path, self.config(), data, resume),
+                StopRequest(stop_file) as stop,
+                _progress_bar(shown=progress) as bar,
+            ):
+                self._refuse_fewer_steps(path)
+                folder.record(path, self.config(), data)
+                run = partial(self._run, path, device, stop, bar)
+                for number in numbers:
+                    stage = stage if number == numbers[0] else self._stage(folds, number, data)
+                    if self.split.kind == "all":
+                        stage = self._refit(stage, run(replace(stage, name="selection")))
+                    described.append(run(stage))
+        if (received := stop.signal_number()) is not None:
+            raise Stopped(f"Stopped after the last step. The run in {path} is finished.", received)
+        return path, described
 
     def _stage(self, folds: list[Fold], number: int, data: dict[str, Any]) -> Stage:
         exchange, fold, dates = self.exchange, folds[number], self.exchange.market.dates
@@ -182,9 +177,9 @@ class Job:
         return Stage(stage.name, blueprint, training, None, description, choice.step, stage.seed)
 
     def _run(
-        self, stage: Stage, device: torch.device, stop: StopRequest, bar: Progress
+        self, path: Path, device: torch.device, stop: StopRequest, bar: Progress, stage: Stage
     ) -> Description:
-        best, last = (folder.checkpoint_path(self.path, stage.name, x) for x in ("best", "last"))
+        best, last = (folder.checkpoint_path(path, stage.name, x) for x in ("best", "last"))
         saved = Checkpoint.load(last) if last.exists() else None
         if best.exists():
             found = Checkpoint.load(best).description
@@ -192,37 +187,35 @@ class Job:
                 saved is None or saved.description.trained_steps == stage.steps
             ):
                 return found
-        trainer = Trainer(stage, self.path, device)
+        trainer = Trainer(stage, path, device)
         if saved is not None and saved.description.trained_steps < stage.steps:
             trainer.resume(saved)
         task = bar.add_task(stage.name, total=stage.steps, completed=trainer.learner.steps)
-        try:
-            trainer.run(self.schedule.validate_every, stop, lambda n: bar.update(task, completed=n))
-        except OSError as error:
-            raise InputError(
-                f"Could not write to {self.path}: {error.strerror}. The checkpoints are whole. "
-                "Free some space, then run the same command with resume=true."
-            ) from error
+        trainer.run(self.schedule.validate_every, stop, lambda n: bar.update(task, completed=n))
         return Checkpoint.load(best).description
 
-    def _refuse_fewer_steps(self) -> None:
+    def _refuse_fewer_steps(self, path: Path) -> None:
         """Also reads every checkpoint, so that damage is found before anything is written."""
-        paths = sorted((self.path / folder.CHECKPOINTS).glob("*/*.safetensors"))
-        saved = [Checkpoint.load(path).description for path in paths]
+        saved = [Checkpoint.load(file).description for file in folder.checkpoints_in(path)]
         if (done := max((d.trained_steps for d in saved), default=0)) > self.schedule.steps:
             raise InputError(
-                f"The run in {self.path} has taken {done} steps, more than "
+                f"The run in {path} has taken {done} steps, more than "
                 f"train.steps={self.schedule.steps}. Raise train.steps, or choose another run_dir."
             )
 
 
+def _progress_bar(*, shown: bool) -> Progress:
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    return Progress(*columns, console=Console(stderr=True), disable=not shown)
+
+
 @contextmanager
-def _torch_settings(threads: int) -> Iterator[None]:
-    """Set the threads, and leave the caller's threads and random state as they were."""
+def _isolated(threads: int) -> Iterator[None]:
+    """Set torch's and BLAS's threads, and leave them and the random state as they were."""
     previous = torch.get_num_threads()
     torch.set_num_threads(threads)
     try:
-        with torch.random.fork_rng(devices=[]):
+        with threadpool_limits(threads, "blas"), torch.random.fork_rng(devices=[]):
             yield
     finally:
         torch.set_num_threads(previous)

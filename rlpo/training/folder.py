@@ -14,12 +14,13 @@ import yaml
 from rlpo.envs.calendar import iso
 from rlpo.envs.errors import InputError
 from rlpo.envs.market import Market
-from rlpo.files import write_file
+from rlpo.files import PARTIAL, write_file
 from rlpo.training.checkpoint import FORMAT_VERSION, SUFFIX, refuse_newer_format
 
 CONFIG, MANIFEST, CHECKPOINTS = "config.yaml", "run.json", "checkpoints"
 
-_SAME_ON_RESUME = ("seed", "env", "split", "agent", "policy", "critic", "risk")
+_GROUPS = ("data", "env", "split", "agent", "policy", "critic", "risk", "train")
+_FREE_ON_RESUME = ("data.", "train.steps", "train.threads", "train.fold", "device")
 """The data are compared by their fingerprint, so their files may move."""
 
 
@@ -40,21 +41,70 @@ def describe_data(market: Market) -> dict[str, Any]:
     }
 
 
+def checkpoints_in(folder: Path) -> list[Path]:
+    """Every checkpoint of a run."""
+    return sorted((folder / CHECKPOINTS).glob(f"*/*{SUFFIX}"))
+
+
+def jobs_in(folder: Path) -> list[Path]:
+    """The numbered runs in a folder, as a sweep leaves them."""
+    return [path.parent for path in folder.glob(f"*/{MANIFEST}") if path.parent.name.isdigit()]
+
+
+def unwritable(folder: Path, error: OSError) -> InputError:
+    """The error for a folder that takes no files."""
+    return InputError(
+        f"Could not write to {folder}: {error.strerror}. Free some space, or choose another "
+        "run_dir."
+    )
+
+
 def refuse_occupied(folder: Path, resume: bool) -> None:
-    """Refuse a folder in which training would overwrite something."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"run_dir={folder} is a file. Name a folder.")
+    """Refuse a folder in which training would overwrite or hide something."""
+    _refuse_unusable(folder)
     if (folder / MANIFEST).exists():
+        _read_manifest(folder)
         if not resume:
-            raise InputError(
-                f"{folder} already holds a run, which is unchanged. Continue it with resume=true, "
-                "or choose another run_dir."
-            )
+            raise _taken(folder, "run")
     elif found := [name for name in (CONFIG, CHECKPOINTS) if (folder / name).exists()]:
         raise InputError(
             f"{folder} holds {found[0]} but no {MANIFEST}, so it is not a run that can be "
             "continued. It is unchanged. Choose another run_dir."
         )
+    elif jobs_in(folder):
+        raise InputError(
+            f"{folder} holds a sweep, which is unchanged. Continue it with -m and resume=true, or "
+            "choose another run_dir."
+        )
+
+
+def refuse_occupied_by_sweep(folder: Path, resume: bool) -> None:
+    """Refuse a folder in which a sweep's jobs would mix with something else."""
+    _refuse_unusable(folder)
+    if (folder / MANIFEST).exists():
+        raise InputError(
+            f"{folder} holds a single run, which is unchanged. Choose another run_dir for a sweep."
+        )
+    if jobs_in(folder) and not resume:
+        raise _taken(folder, "sweep")
+
+
+def _refuse_unusable(folder: Path) -> None:
+    try:
+        (folder / MANIFEST).stat()
+    except FileNotFoundError:
+        pass
+    except NotADirectoryError:
+        raise InputError(f"run_dir={folder} is a file, or inside one. Name a folder.") from None
+    except OSError as error:
+        raise unwritable(folder, error) from error
+
+
+def _taken(folder: Path, kind: str) -> InputError:
+    return InputError(
+        f"{folder} already holds a {kind}, which is unchanged. Continue it with resume=true, or "
+        "choose another run_dir."
+    )
 
 
 @contextmanager
@@ -71,14 +121,12 @@ def claim(
             f"Another process is training in {folder}. Wait for it, or choose another run_dir."
         ) from None
     except OSError as error:
-        raise InputError(
-            f"Could not write to {folder}: {error.strerror}. Choose another run_dir."
-        ) from error
+        raise unwritable(folder, error) from error
     try:
         refuse_occupied(folder, resume)  # another process may have come and gone meanwhile
-        if any((folder / CHECKPOINTS).glob(f"*/*{SUFFIX}")):
+        if checkpoints_in(folder):
             _refuse_another_run(folder, config, data)
-        for leftover in (folder / CHECKPOINTS).glob("*/.*.partial"):
+        for leftover in (*folder.glob(PARTIAL), *folder.glob(f"{CHECKPOINTS}/*/{PARTIAL}")):
             leftover.unlink()
         yield
     finally:
@@ -100,20 +148,35 @@ def record(folder: Path, config: Mapping[str, Any], data: Mapping[str, Any]) -> 
 
 def read_record(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the config and the data's description, as plain data: nothing in them is run."""
-    path = folder / MANIFEST
+    data = _read_manifest(folder)
+    with _reading(folder / CONFIG):
+        saved = yaml.safe_load((folder / CONFIG).read_bytes())
+        config = {"seed": int(saved["seed"]), **{group: {**saved[group]} for group in _GROUPS}}
+        config["train"]["steps"] = int(config["train"]["steps"])
+        config["split"]["kind"] = str(config["split"]["kind"])
+        # YAML has dates and cycles, and JSON has neither.
+        return json.loads(json.dumps(config, default=str)), data
+
+
+def _read_manifest(folder: Path) -> dict[str, Any]:
+    with _reading(folder / MANIFEST):
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+        refuse_newer_format(folder / MANIFEST, int(manifest["format_version"]))
+        return dict(manifest["data"])
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
     try:
-        manifest = json.loads(path.read_bytes())
-        refuse_newer_format(path, int(manifest["format_version"]))
-        data, path = dict(manifest["data"]), folder / CONFIG
-        saved = yaml.safe_load(path.read_bytes())
-        return {key: saved[key] for key in (*_SAME_ON_RESUME, "data", "train")}, data
+        yield
     except InputError:
         raise
     except (OSError, KeyError, TypeError, ValueError, yaml.YAMLError) as error:
         cause = " ".join(str(error).split())[:200]
         raise InputError(
-            f"{path} is missing or damaged ({cause}). Nothing was changed. Restore it from a copy, "
-            f"or give run= one of the files in {folder / CHECKPOINTS}, which stand alone."
+            f"{path} is missing, damaged or not rlpo's ({cause}). Nothing was changed. Restore it "
+            f"from a copy, or give run= one of the files in {path.parent / CHECKPOINTS}, which "
+            "stand alone."
         ) from error
 
 
@@ -130,12 +193,14 @@ def flatten(node: object, prefix: str = "") -> dict[str, Any]:
 
 def _refuse_another_run(folder: Path, config: Mapping[str, Any], data: Mapping[str, Any]) -> None:
     saved_config, saved_data = read_record(folder)
-    before, now = (flatten({k: c[k] for k in _SAME_ON_RESUME}) for c in (saved_config, config))
+    before, now = flatten(saved_config), flatten(config)
     changes = [
         f"{key} was {before.get(key)} and is now {now.get(key)}"
         for key in now | before
-        if before.get(key) != now.get(key)
+        if before.get(key) != now.get(key) and not key.startswith(_FREE_ON_RESUME)
     ]
+    # Another policy, critic or risk has other keys, and listing those would bury the cause.
+    changes = [change for change in changes if "._target_ " in change] or changes
     if saved_data.get("fingerprint") != data["fingerprint"]:
         changed = [key for key in data if key != "fingerprint" and saved_data.get(key) != data[key]]
         what = ", ".join(changed).replace("_", " ") or "values"

@@ -2,8 +2,11 @@
 
 import signal
 import threading
-from types import TracebackType
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, Self
+
+SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 class Stopped(KeyboardInterrupt):
@@ -13,32 +16,44 @@ class Stopped(KeyboardInterrupt):
         super().__init__(message)
         self.exit_status = 128 + signal_number
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (str(self), self.exit_status - 128)
-
 
 class StopRequest:
-    """While entered, `signal_number` records the first signal; a second one acts as usual."""
+    """While entered, the first signal is only noted; a second one acts as usual.
 
-    def __init__(self) -> None:
-        self.signal_number: int | None = None
+    Args:
+        shared: a file whose existence is the request. It carries a signal to every job of a
+            sweep, on whichever machine that runs.
+    """
+
+    def __init__(self, shared: Path | None = None) -> None:
+        self._shared = shared
+        self._received: int | None = None
         self._previous: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
+            for number in SIGNALS:
                 self._previous[number] = signal.signal(number, self._note)
         return self
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
+    def __exit__(self, *error: object) -> None:
         self._restore()
 
+    def signal_number(self) -> int | None:
+        """The signal that asked for a stop, if any did. Another process's counts as Ctrl-C."""
+        if self._received is None and self._shared is not None and self._shared.exists():
+            return signal.SIGINT
+        return self._received
+
     def _note(self, number: int, frame: object) -> None:
-        self.signal_number = number
+        self._received = number
         self._restore()
+        if self._shared is not None:
+            with suppress(OSError):  # the jobs could not save there either
+                self._shared.touch()
 
     def _restore(self) -> None:
         while self._previous:
-            signal.signal(*self._previous.popitem())
+            number, handler = self._previous.popitem()
+            # None stands for a handler that was not set from Python, as in a Ray worker.
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -11,10 +11,12 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
+from rlpo.agents.learning import components
 from rlpo.envs.arrays import Floats
 from rlpo.envs.errors import InputError, check_flag
 from rlpo.envs.exchange import Decision
 from rlpo.envs.market import Market
+from rlpo.files import user_path
 from rlpo.training import folder
 from rlpo.training.checkpoint import SUFFIX, Checkpoint
 
@@ -95,10 +97,10 @@ class Run:
         Without `trust`, a run that names a class from outside rlpo is refused before it is loaded.
         """
         check_flag("trust", trust)
-        path = Path(path).expanduser()
+        path = user_path(path)
         if path.is_file():
             checkpoint = Checkpoint.load(path)
-            inside_run = path.resolve().parents[1].name == folder.CHECKPOINTS
+            inside_run = path.resolve().parent.parent.name == folder.CHECKPOINTS
             home = path.resolve().parents[2] if inside_run else path.parent
             return cls(home, checkpoint.description.config, [checkpoint], trust)._checked()
         if not (path / folder.MANIFEST).is_file():
@@ -106,16 +108,20 @@ class Run:
         config, _ = folder.read_record(path)
         best = f"{folder.CHECKPOINTS}/fold-*/best{SUFFIX}"
         files = [file for job in _fold_jobs(path) for file in job.glob(best)]
-        checkpoints = sorted(map(Checkpoint.load, files), key=lambda c: c.description.fold)
-        folds = [checkpoint.description.fold for checkpoint in checkpoints]
-        if not folds or folds != list(range(checkpoints[0].description.n_folds)):
+        # A fold may have been trained twice. The copy that got furthest counts.
+        found = sorted(map(Checkpoint.load, files), key=lambda c: c.description.trained_steps)
+        by_fold = {checkpoint.description.fold: checkpoint for checkpoint in found}
+        folds = range(found[0].description.n_folds if found else 1)
+        if missing := [str(fold) for fold in folds if fold not in by_fold]:
             raise InputError(
-                f"The run in {path} has not been trained on every fold (it has "
-                f"{folds or 'none'}). Finish it with the same command and resume=true."
+                f"The run in {path} has no checkpoint yet for fold {', '.join(missing)}. Finish it "
+                "with the same command and resume=true; train.fold, if set, must name those."
             )
+        checkpoints = [by_fold[fold] for fold in folds]
         return cls(path, config, checkpoints, trust)._checked()
 
     def _checked(self) -> Self:
+        components.from_groups(self.config, trust=self.trust)
         self.agent()
         return self
 
@@ -180,7 +186,7 @@ def find_runs(path: str | Path) -> list[Path]:
 
     Jobs that trained different folds of one run count once; opening any of them opens them all.
     """
-    path = Path(path).expanduser()
+    path = user_path(path)
     if path.is_file() or (path / folder.MANIFEST).is_file():
         return [path]
     jobs = [job for job in _subfolders(path) if job.name.isdigit() or _is_run(job)]
@@ -206,6 +212,7 @@ def _fold_jobs(path: Path) -> list[Path]:
         except InputError:
             return None  # a damaged job is reported when it is opened itself
         is_one_fold = config["train"].pop("fold", None) is not None
+        config["train"].pop("threads", None)
         return json.dumps([config, data], sort_keys=True, default=str) if is_one_fold else None
 
     if (own := identity(path)) is None:
@@ -233,6 +240,6 @@ def _learned_agent(checkpoint: Checkpoint, trust: bool) -> "LearnedAgent":
         return LearnedAgent(blueprint, under("agent.", checkpoint.tensors), description.candidate)
     except (KeyError, TypeError, RuntimeError) as error:
         raise InputError(
-            f"The checkpoint of fold {description.fold} does not fit the networks that it describes "
-            f"({str(error).splitlines()[0]}). Train the run again."
+            f"The checkpoint of fold {description.fold} does not fit the networks that it "
+            f"describes ({str(error).splitlines()[0]}). Train the run again."
         ) from error

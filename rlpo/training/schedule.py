@@ -12,8 +12,8 @@ class Schedule:
     Attributes:
         steps: gradient steps per fold.
         validate_every: steps between validations, each of which also saves a checkpoint.
-        threads: torch's CPU threads. One is quickest for small networks, and lets a sweep use a
-            core per job.
+        threads: CPU threads of torch and BLAS. One is quickest for small networks, and lets a sweep
+            use a core per job.
         fold: train only this walk-forward fold, counted from 0, so that folds can be jobs.
     """
 

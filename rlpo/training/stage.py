@@ -1,7 +1,9 @@
 """One training from start to end: step, validate, save, and pick up after a stop."""
 
-from collections.abc import Callable, Mapping
-from contextlib import closing
+import shlex
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -57,21 +59,43 @@ class Trainer:
         """Continue from a `last` checkpoint."""
         self.learner.restore(under("learner.", last.tensors), last.description.trained_steps)
         self._selection = Selection(self._score, under("selection.", last.tensors))
+        if self._validation is not None:
+            self._latest = replace(
+                self._latest,
+                candidate=last.description.candidate,
+                validation_score=last.description.validation_score,
+            )
 
     def run(self, validate_every: int, stop: StopRequest, advance: Callable[[int], None]) -> None:
         """Train to the stage's last step, calling `advance` with each step's number."""
+        try:
+            with _silent_writer_thread():
+                self._run(validate_every, stop, advance)
+        except (OSError, InputError) as error:
+            cause = error if isinstance(error, OSError) else error.__cause__
+            if not isinstance(cause, OSError):
+                raise
+            raise InputError(
+                f"Could not write to {self._folder}: {cause.strerror or cause}. The checkpoints "
+                f"are whole. Free some space, then {self._how_to_resume()}."
+            ) from cause
+
+    def _how_to_resume(self) -> str:
+        return f"run the same command with run_dir={shlex.quote(str(self._folder))} resume=true"
+
+    def _run(self, validate_every: int, stop: StopRequest, advance: Callable[[int], None]) -> None:
         stage, learner = self._stage, self.learner
         events = self._folder / "tensorboard" / stage.name
         if learner.steps == 0:
             self._save_last()
         with closing(Board(events, learner, stage.description.config, self._validation)) as board:
             while learner.steps < stage.steps:
-                if stop.signal_number is not None:
+                if (received := stop.signal_number()) is not None:
                     self._save_last()
                     raise Stopped(
                         f"Stopped at step {learner.steps} of {stage.name}, and saved. To continue, "
-                        f"run the same command with run_dir={self._folder} resume=true.",
-                        stop.signal_number,
+                        f"{self._how_to_resume()}.",
+                        received,
                     )
                 logs = self._step()
                 scheduled = learner.steps % validate_every == 0
@@ -140,3 +164,20 @@ class Trainer:
         Checkpoint(description, tensors).save(
             checkpoint_path(self._folder, self._stage.name, which)
         )
+
+
+@contextmanager
+def _silent_writer_thread() -> Iterator[None]:
+    """TensorBoard's thread prints a traceback of a failed write, and then hands it on to us."""
+    previous = threading.excepthook
+
+    def hook(failure: threading.ExceptHookArgs) -> None:
+        is_writer = type(failure.thread).__module__.startswith("tensorboard.")
+        if not (is_writer and issubclass(failure.exc_type, OSError)):
+            previous(failure)
+
+    threading.excepthook = hook
+    try:
+        yield
+    finally:
+        threading.excepthook = previous

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from rlpo.envs.calendar import frequency_name, iso
 from rlpo.envs.market import Market
-from rlpo.envs.split import Split
 from rlpo.training.checkpoint import Description
 
 
@@ -38,16 +37,17 @@ def show_choices(path: Path, folds: Sequence[Description]) -> None:
             print("  Return forecasts did not prove themselves, so it weighs only risk and cost.")
     for note in dict.fromkeys(note for fold in folds for note in fold.notes):
         print(f"note: {note}")
+    sys.stdout.flush()
 
 
-def show_next_steps(path: Path, split: Split, *, evaluated: bool) -> None:
+def show_next_steps(path: Path, *, testable: bool, sweep: bool = False) -> None:
     """Say where the files are, and what to do with them."""
-    run, events = shlex.quote(str(path)), shlex.quote(str(path / "tensorboard"))
+    run, events = (shlex.quote(str(p)) for p in (path, path if sweep else path / "tensorboard"))
     tools = Path(sys.executable).parent
     # Whoever did not activate the environment needs the folder of its programs.
     prefix = f"{tools.relative_to(Path.cwd())}/" if Path.cwd() in tools.parents else ""
-    print(f"\nThe run is in {path}.")
+    print(f"\nThe {'sweep' if sweep else 'run'} is in {path}.")
     print(f"  Training curves:  {prefix}tensorboard --logdir {events}")
-    if not evaluated and split.kind != "all":
+    if testable:
         print(f"  Test it:          {prefix}rlpo evaluate run={run}")
     print(f"  Today's weights:  {prefix}rlpo allocate run={run} out=today.csv")

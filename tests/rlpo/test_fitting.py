@@ -22,6 +22,7 @@ from rlpo.evaluation.backtest import run_backtest
 from rlpo.training.checkpoint import Checkpoint
 from rlpo.training.validation import Selection
 from tests.markets import random_market, random_prices
+from tests.runs import contents, same_tensors
 
 TINY = rlpo.ActorCritic(width=4, batch_size=4)
 WALK = Split(kind="walk_forward", retrain_years=0.3)
@@ -31,15 +32,6 @@ BEST, LAST = (f"checkpoints/fold-0/{name}.safetensors" for name in ("best", "las
 def fit(folder, market=None, **settings):
     settings = {"agent": TINY, "steps": 10, "progress": False} | settings
     return rlpo.fit(market or random_market(), run_dir=folder, **settings)
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-
-def same_tensors(first, second):
-    first, second = load_file(first), load_file(second)
-    return first.keys() == second.keys() and all(torch.equal(first[k], second[k]) for k in first)
 
 
 @pytest.fixture(scope="module")
