@@ -151,11 +151,11 @@ def read_record(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     data = _read_manifest(folder)
     with _reading(folder / CONFIG):
         saved = yaml.safe_load((folder / CONFIG).read_bytes())
-        config = {"seed": int(saved["seed"]), **{group: {**saved[group]} for group in _GROUPS}}
+        config = {group: {**saved[group]} for group in _GROUPS}
         config["train"]["steps"] = int(config["train"]["steps"])
         config["split"]["kind"] = str(config["split"]["kind"])
         # YAML has dates and cycles, and JSON has neither.
-        return json.loads(json.dumps(config, default=str)), data
+        return json.loads(json.dumps({"seed": int(saved["seed"]), **config}, default=str)), data
 
 
 def _read_manifest(folder: Path) -> dict[str, Any]:
