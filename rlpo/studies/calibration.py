@@ -90,14 +90,20 @@ def _claims(results: pd.DataFrame) -> list[Claim]:
         ahead.append(Check(f"CVaR saved {where}, bp", edge, above=0, form=".1f"))
     shrinks = difference_of_means(*(regret[cell]["validation_sharpe"] for cell in (_SHORT, _LONG)))
     return [
-        Claim("The credible radius is within 3 to 7 bp of the best radius's CVaR.", "11.6", near),
-        Claim("It beats 24-month validation at every size, in CVaR and Sharpe.", "11.6", leads),
+        Claim(
+            "The credible radius is within 3 to 7 bp of the best radius's CVaR.",
+            "section 11.6",
+            near,
+        ),
+        Claim(
+            "It beats 24-month validation at every size, in CVaR and Sharpe.", "section 11.6", leads
+        ),
         Claim(
             "Validation costs less as the window grows.",
-            "11.6",
+            "section 11.6",
             [Check("Regret at 60 months less that at 240, bp", shrinks, above=0, form=".1f")],
         ),
-        Claim("The credible radius is large when the best radius is.", "11.6", tracks),
+        Claim("The credible radius is large when the best radius is.", "section 11.6", tracks),
         Claim("The credible radius has a lower CVaR than plain equal weight.", OURS, ahead),
     ]
 

@@ -95,7 +95,7 @@ def _claims(results: pd.DataFrame, gamma: float) -> list[Claim]:
     return [
         Claim(
             "The operator contracts at a rate of at most gamma, in both forms.",
-            "11.4",
+            "section 11.4",
             [
                 *(rate(f"Rate, {x} form", mean_of(forms[x], 2), below=most) for x in _FORMS),
                 worst_step("Largest ratio of one exact step, over gamma", plain),
@@ -103,7 +103,7 @@ def _claims(results: pd.DataFrame, gamma: float) -> list[Claim]:
         ),
         Claim(
             "The quantile and the categorical form have the same rate.",
-            "11.4",
+            "section 11.4",
             [rate("Difference in rate", apart, above=-_RATE_MARGIN, below=_RATE_MARGIN)],
         ),
         Claim(

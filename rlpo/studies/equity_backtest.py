@@ -2,7 +2,6 @@
 
 import tempfile
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -21,7 +20,7 @@ from rlpo.evaluation import metrics
 from rlpo.evaluation.backtest import Backtest, run_backtest
 from rlpo.evaluation.cache import cached_backtest
 from rlpo.evaluation.result import AGENT
-from rlpo.report.page import Chart, Section, Table
+from rlpo.report.page import Block, Chart, Section, Table
 from rlpo.studies import charts, equity_claims, ledgers, panels
 from rlpo.studies.equity_claims import ALL_ASSETS, COST_AWARE, HYBRID, Record
 from rlpo.studies.equity_methods import COSTS_BP, eight_methods
@@ -90,13 +89,13 @@ def _sections(results: pd.DataFrame, record: Record, dates: pd.DatetimeIndex) ->
     caption = (
         "Gross, unless a cost is named. CVaR is a month's; the agent is the mean of its seeds."
     )
-    gaps: Mapping[str, object] = {
+    gaps = {
         f"{cost} bp": charts.differences(estimates, "Sharpe ratio less equal weight's")
         for cost, estimates in record.against_equal_weight.items()
     }
     paths = {name: metrics.wealth(r).mean(0) for name, r in record.returns[COSTS_BP[-1]].items()}
     wealth = pd.DataFrame(paths, dates)
-    blocks = [
+    blocks: list[Block] = [
         Table(table, "Performance", caption, ledgers.FORMATS, ".2f"),
         Chart(gaps, "Paired differences", "The intervals cover all strategies at once."),
         charts.curve_chart(

@@ -86,19 +86,21 @@ def paper_claims(record: Record) -> list[Claim]:
         Claim(
             "Equal weight, Black-Litterman and Ledoit-Wolf each have a higher Sharpe ratio than "
             "every distributional method, gross and net.",
-            "11.1",
+            "section 11.1",
             simple,
         ),
-        Claim("The credible radius does about as well as the validated one.", "11.1", [alike]),
+        Claim("The credible radius does as well as the validated one.", "section 11.1", [alike]),
         Claim(
             "It trades less.",
-            "11.1",
+            "section 11.1",
             [Check("Yearly turnover, credible less validated", turnover, below=0)],
         ),
-        Claim("It has the lower tail risk.", "11.1", [record.safer(0, _CREDIBLE, _VALIDATED)]),
+        Claim(
+            "It has the lower tail risk.", "section 11.1", [record.safer(0, _CREDIBLE, _VALIDATED)]
+        ),
         Claim(
             "Its Sharpe ratio gains on the validated one's as costs rise.",
-            "11.1",
+            "section 11.1",
             [Check(f"Lead at {_DEAREST} bp less lead at 0", widening, above=0, form=".3f")],
         ),
     ]

@@ -12,7 +12,7 @@ from rlpo.envs.market import Market
 from rlpo.envs.rules import BASIS_POINT, Rules
 from rlpo.evaluation import metrics
 from rlpo.evaluation.backtest import Backtest, run_backtest
-from rlpo.report.page import Chart, Section, Table
+from rlpo.report.page import Block, Chart, Section, Table
 from rlpo.studies import charts, factor_market, ledgers
 from rlpo.studies.claims import OURS, Check, Claim
 from rlpo.studies.equity_methods import COSTS_BP, PLUG_IN, ROBUST, eight_methods
@@ -68,23 +68,23 @@ def _claims(results: pd.DataFrame) -> list[Claim]:
     return [
         Claim(
             "The plug-in rules collapse, even with shrinkage.",
-            "11.5",
+            "section 11.5",
             losses(PLUG_IN, above=_COLLAPSE),
         ),
-        Claim("The robust rules hold up.", "11.5", losses(ROBUST, below=_COLLAPSE)),
+        Claim("The robust rules hold up.", "section 11.5", losses(ROBUST, below=_COLLAPSE)),
         Claim(
             "The robust rules are less fragile than plug-in mean-variance.",
-            "11.5",
+            "section 11.5",
             [lead("Sharpe", sharpe, name, "mean_variance", len(ROBUST), 1) for name in ROBUST],
         ),
         Claim(
             "The credible radius leads the robust rules in Sharpe ratio, CVaR and turnover.",
-            "11.5",
+            "section 11.5",
             [lead(x, t, credible, name, 6, sign) for x, t, sign in measures for name in rivals],
         ),
         Claim(
             "Equal weight has a lower CVaR than any robust rule.",
-            "11.5",
+            "section 11.5",
             [lead("CVaR in %", 100 * cvar, "equal_weight", x, len(ROBUST), -1) for x in ROBUST],
         ),
         Claim(
@@ -122,9 +122,12 @@ class Study(Simulation):
                 figures = _true_figures(backtests[name][-1], law, shared_draws)
                 rows.append({"replicate": replicate, "strategy": name, **figures})
         results = pd.DataFrame(rows)
-        table = results.pivot(index="replicate", columns="strategy")
+        table = {
+            x: results.pivot(index="replicate", columns="strategy", values=x)
+            for x in ("sharpe", "cvar")
+        }
         means = results.drop(columns="replicate").groupby("strategy", sort=False).mean()
-        blocks = (
+        blocks: tuple[Block, ...] = (
             Table(means, "Means over the markets", formats=ledgers.FORMATS, default_format=".2f"),
             *(
                 Chart(charts.spreads(table[key][list(methods)], unit, form), title, half=True)

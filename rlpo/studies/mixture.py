@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,12 +15,12 @@ from rlpo.report.colours import assign_colours, tint
 from rlpo.report.figures import add_band
 from rlpo.report.page import Chart, Section, Table
 from rlpo.studies import charts, stress_market
-from rlpo.studies.claims import Check, Claim
-from rlpo.studies.intervals import Estimate, largest, mean_of
+from rlpo.studies.claims import OURS, Check, Claim
+from rlpo.studies.intervals import largest, mean_of
 from rlpo.studies.stress_market import ALPHA, ASSETS, MEAN_WEIGHT, RISK_AVERSION
 from rlpo.studies.study import Findings, Simulation, check_counts, with_progress
 
-_RADII = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 1000.0)
+_RADII = (0.0, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 1000.0)
 _WEIGHTS = [f"weight_{i + 1}" for i in range(ASSETS)]
 _MODELS = {
     "mixture_mv": (MixtureMeanVariance(mean_weight=MEAN_WEIGHT), stress_market.variance_loss),
@@ -55,37 +56,44 @@ def _fits(
 
 def _claims(results: pd.DataFrame) -> list[Claim]:
     gains = results.assign(gain=results["sample_average_disutility"] - results["disutility"])
-    claims, harms, limits = [], [], []
-    for name in _MODELS:
-        rows = gains[gains["model"] == name]
-        form = ".2e" if name == "mixture_mv" else ".4f"
-        robust, last = rows[rows["radius"] > 0], rows[rows["radius"] == _RADII[-1]]
-        # The best radius is picked after the fact, so its interval must cover the whole grid.
-        family = robust.groupby(["share_radius", "radius"]).ngroups
-        checks = [
-            Check(
-                f"Disutility saved by the best radius at a share radius of {width}",
-                largest(_means(part, "radius", "gain", family)),
-                above=0,
-                form=form,
-            )
-            for width, part in robust.groupby("share_radius")
-        ]
-        claims.append(Claim(f"Some radius makes {name} beat the sample average.", "4", checks))
-        family = len(_MODELS) * last["share_radius"].nunique()
-        saved = largest(_means(last, "share_radius", "gain", family))
-        apart = largest(_means(last, "share_radius", "from_equal_weight", family))
-        harms.append(Check(f"Saved by {name} at the largest radius", saved, below=0, form=form))
-        limits.append(Check(f"{name}'s largest gap to 1/10", apart, below=0.01, form=".4f"))
+
+    def most(label: str, chosen: "pd.Series[bool]", figure: str, **claimed: Any) -> list[Check]:
+        """For each model the largest mean, with an interval that allows for picking it."""
+        checks = []
+        for name, rows in gains[chosen].groupby("model", sort=False):
+            settings = rows.groupby(["share_radius", "radius"])[figure]
+            means = (mean_of(values, len(_MODELS) * len(settings)) for _, values in settings)
+            checks.append(Check(f"{label}, {name}", largest(means), form=".3g", **claimed))
+        return checks
+
+    robust, last = gains["radius"] > 0, gains["radius"] == _RADII[-1]
     return [
-        *claims,
-        Claim("Too large a radius does harm.", "4", harms),
-        Claim("As the radius grows, the portfolio tends to equal weight.", "4", limits),
+        Claim(
+            "At a good radius the robust portfolio beats the sample-average one.",
+            "section 4",
+            most("Disutility saved by the best setting", robust, "gain", above=0),
+        ),
+        Claim(
+            "Too large a radius does harm.",
+            "section 4",
+            most("Disutility saved at the largest radius", last, "gain", below=0),
+        ),
+        Claim(
+            "As the radius grows, the portfolio tends to equal weight.",
+            "section 4",
+            most("Largest gap of a weight to 1/10", last, "from_equal_weight", below=0.01),
+        ),
+        Claim(
+            "Doubting the stress law helps even when its share is trusted.",
+            OURS,
+            most(
+                "Saved at a share radius of 0",
+                robust & (gains["share_radius"] == 0),
+                "gain",
+                above=0,
+            ),
+        ),
     ]
-
-
-def _means(rows: pd.DataFrame, by: str, figure: str, family: int) -> list[Estimate]:
-    return [mean_of(values, family) for _, values in rows.groupby(by)[figure]]
 
 
 def _section(name: str, results: pd.DataFrame) -> Section:

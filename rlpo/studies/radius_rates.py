@@ -84,17 +84,17 @@ def _claims(results: pd.DataFrame) -> list[Claim]:
     return [
         Claim(
             "The first-order radius falls as n^-1/2.",
-            "11.2",
+            "section 11.2",
             [slope("the credible radius", "first_order", -0.5)],
         ),
         Claim(
             "The true gap between the predictive and the plug-in law falls as 1/n.",
-            "11.2",
+            "section 11.2",
             [slope("the gap", "true_gap", -1)],
         ),
         Claim(
             "The second-order radius falls as 1/n, and bounds the gap within a small factor.",
-            "11.2",
+            "section 11.2",
             [
                 slope("the radius", "second_order", -1),
                 Check("Radius over gap, least", smallest(ratios), above=1, form=".4f"),
@@ -103,17 +103,17 @@ def _claims(results: pd.DataFrame) -> list[Claim]:
         ),
         Claim(
             "An estimate from samples levels off, and so misses the rate.",
-            "11.2",
+            "section 11.2",
             [Check("Slope of the sliced estimate", sliced, above=-0.25, form=".3f")],
         ),
         Claim(
             "At a kink the gap falls only as n^-1/2.",
-            "10.4",
+            "section 10.4",
             [slope("the gap for the mean |t|", "kinked_gap", -0.5)],
         ),
         Claim(
             "A model between kinked and smooth has a rate in between.",
-            "10.5",
+            "section 10.5",
             [
                 slope("the gap for the mean |t|^1.5", "holder_gap", -0.75),
                 slope("the gap for the mean t^2", "smooth_gap", -1),

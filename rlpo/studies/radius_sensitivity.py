@@ -51,10 +51,14 @@ def _claims(results: pd.DataFrame) -> list[Claim]:
     drift = paths(_ALIKE, "drift")
     last_drift = mean_of(1 - drift[:, -2] / drift[:, -1], 2)
     return [
-        Claim("Out-of-sample CVaR falls steadily as the radius grows.", "11.3", improves(_ALIKE)),
+        Claim(
+            "Out-of-sample CVaR falls steadily as the radius grows.",
+            "section 11.3",
+            improves(_ALIKE),
+        ),
         Claim(
             "It then levels off, and the weights stop moving.",
-            "11.3",
+            "section 11.3",
             [
                 Check("CVaR's last step, bp", last_cvar, above=-_FLAT_BP, below=_FLAT_BP),
                 Check("Share of the drift in the last step", last_drift, below=0.05, form=".1%"),

@@ -75,31 +75,35 @@ def _claims(
     return [
         Claim(
             "The robust portfolio beats equal weight in return and in Sharpe ratio.",
-            "5.2",
+            "section 5.2",
             [*leads("annual_return", equal, 2), *leads("sharpe", equal, 2)],
         ),
         Claim(
-            "It has a higher Sharpe ratio than the other models.", "5.2", leads("sharpe", rivals)
+            "It has a higher Sharpe ratio than the other models.",
+            "section 5.2",
+            leads("sharpe", rivals),
         ),
-        Claim("It has a higher return than they have.", "5.2", leads("annual_return", rivals)),
+        Claim(
+            "It has a higher return than they have.", "section 5.2", leads("annual_return", rivals)
+        ),
         Claim(
             "Its turnover is under 10% a month.",
-            "5.3.3",
+            "section 5.3.3",
             [Check("Monthly turnover", turnover, below=0.1, form=".1%")],
         ),
         Claim(
             "Continuous-time Markowitz goes bankrupt as a rule.",
-            "5.2",
+            "section 5.2",
             [Check("Share of subsets (all, in the paper)", ruined, above=0.5, form=".0%")],
         ),
         Claim(
             "Shrinkage improves Markowitz and Black-Litterman.",
-            "5.3.4",
+            "section 5.3.4",
             leads("sharpe", list(_SHRUNK.items())),
         ),
         Claim(
             "The robust portfolio beats those too.",
-            "5.3.4",
+            "section 5.3.4",
             leads("sharpe", [(_ROBUST, name) for name in _SHRUNK]),
         ),
         Claim(
@@ -113,9 +117,12 @@ def _claims(
 def _section(results: pd.DataFrame, wealth: pd.DataFrame) -> Section:
     by_strategy = results.drop(columns="subset").groupby("strategy", sort=False)
     means = by_strategy.mean().assign(**by_strategy[["failed_solves", "bankrupt"]].sum())
-    table = results.pivot(index="subset", columns="strategy")
     boxes = {
-        title: charts.spreads(table[key][means.index], "", form)
+        title: charts.spreads(
+            results.pivot(index="subset", columns="strategy", values=key).filter(means.index),
+            "",
+            form,
+        )
         for key, title, form in (
             ("sharpe", "Sharpe ratio", ".2f"),
             ("annual_return", "Yearly return", ".0%"),
@@ -165,8 +172,8 @@ class Study(DataStudy):
         size = min(self.assets, 3 * eligible // 4, 5 * self.window // 6)
         if size < 3:
             raise InputError(
-                f"Only {eligible} assets are eligible on {iso(market.dates[start - 1])}, and random "
-                "subsets need at least 4. Give more assets, or lower study.months or study.window."
+                f"Only {eligible} assets are eligible on {iso(market.dates[start - 1])}, and "
+                "random subsets need at least 4. Give more assets, or lower study.months or study.window."
             )
         generator = np.random.default_rng(seed)
         rows, backtests = [], {name: list[Backtest]() for name in methods}
@@ -197,8 +204,8 @@ class Study(DataStudy):
                 factor_note,
             ],
             differences=[
-                "The paper has 100 subsets of 100 S&P 500 stocks, 2000 to 2016. With nearly as many "
-                "assets as months, its plug-in models are far less stable than on a narrow panel.",
+                "The paper has 100 subsets of 100 S&P 500 stocks, 2000 to 2016. With nearly as "
+                "many assets as months, its plug-in models are far less stable than on a narrow panel.",
                 "An asset that leaves is not replaced by another.",
                 "Black-Litterman starts from equal weights, not capitalisations. Goldfarb-Iyengar "
                 "uses five principal components and no indices. The target is a floor.",

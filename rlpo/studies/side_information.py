@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from rlpo.envs.market import Market
 from rlpo.envs.rules import Rules
 from rlpo.evaluation import metrics
 from rlpo.evaluation.backtest import Backtest, run_backtest
-from rlpo.report.page import Chart, Section, Table
+from rlpo.report.page import Block, Chart, Section, Table
 from rlpo.studies import charts, conditional_models, ledgers, panels
 from rlpo.studies.claims import OURS, Check, Claim
 from rlpo.studies.conditional_models import CONDITIONAL, FAMILIES, UNCONDITIONAL
@@ -37,7 +38,8 @@ def _sharpe(backtest: Backtest, market: Market) -> float:
 
 def _by_model(results: pd.DataFrame, signal: str, family: str, figure: str) -> pd.DataFrame:
     rows = results[(results["signal"] == signal) & (results["family"] == family)]
-    return rows.pivot(index="replicate", columns="model", values=figure)[rows["model"].unique()]
+    table = rows.pivot(index="replicate", columns="model", values=figure)
+    return table.reindex(columns=rows["model"].unique())
 
 
 def _claims(results: pd.DataFrame) -> list[Claim]:
@@ -53,7 +55,7 @@ def _claims(results: pd.DataFrame) -> list[Claim]:
         return checks
 
     both, best = list(FAMILIES), [("transport", name) for name in _RIVALS]
-    sources = {"variance": "5", "cvar": "Appendix D"}
+    sources = {"variance": "section 5", "cvar": "Appendix D"}
     ranking = [
         Claim(
             f"{_TITLES[signal]}: transport beats the other {family} models.",
@@ -67,12 +69,12 @@ def _claims(results: pd.DataFrame) -> list[Claim]:
         *ranking[:2],
         Claim(
             f"{_TITLES[AHEAD]}: equal weight still beats transport.",
-            "5",
+            "section 5",
             gaps(AHEAD, "sharpe", both, [("equal_weight", "transport")]),
         ),
         Claim(
             f"{_TITLES[AHEAD]}: conditioning trades more, and transport the least of the three.",
-            "5",
+            "section 5",
             gaps(AHEAD, "traded", ["variance"], trading),
         ),
         *ranking[2:],
@@ -87,7 +89,7 @@ def _claims(results: pd.DataFrame) -> list[Claim]:
 def _section(results: pd.DataFrame, signal: str) -> Section:
     from scipy.stats import wilcoxon
 
-    blocks: list[Table | Chart] = []
+    blocks: list[Block] = []
     for family in FAMILIES:
         sharpe = _by_model(results, signal, family, "sharpe")
         leads = sharpe.rsub(sharpe["transport"], axis=0).drop(columns="transport")
@@ -146,7 +148,8 @@ class Study(DataStudy):
             return _sharpe(before, pools[signal])
 
         for family in FAMILIES:
-            equal, shared = test(LAGGED, EqualWeight()), {}
+            equal = test(LAGGED, EqualWeight())
+            shared: dict[str, Any] = {}
             yield from ((signal, family, "equal_weight", equal) for signal in pools)
             for model in (*UNCONDITIONAL, *CONDITIONAL):
                 for signal in [LAGGED] if model in UNCONDITIONAL else pools:
@@ -198,8 +201,8 @@ class Study(DataStudy):
             sections=[_section(results, signal) for signal in _TITLES],
             setup=[*self._setup(market, starts), factor_note],
             differences=[
-                "The paper tests 256 pools of S&P 500 stocks on 2019 and 2020, and tunes each model "
-                "once for all pools. Here tuning, if any, is per pool.",
+                "The paper tests 256 pools of S&P 500 stocks on 2019 and 2020, and tunes each "
+                "model once for all pools. Here tuning, if any, is per pool.",
                 "Its signal's correlation and its grids were not available; these are ours.",
                 "Its tests are one-sided and uncorrected, as in the tables. The verdicts invert "
                 "the two-sided test, corrected within each claim.",
