@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 _SIZES = ("tiny", "default", "full")
 
 
-def _reproduce(settings: Mapping[str, Any]) -> "Findings":
-    """Run the study, write its files, and print its claims."""
+def reproduce(settings: Mapping[str, Any]) -> "Findings":
+    """Run the study of the composed `settings`, write its files, and print its claims."""
     size, seed, data = settings["size"], settings["seed"], settings["data"]
     check_choice("size", size, _SIZES)
     check_number("seed", seed, at_least=0, whole=True)
@@ -54,7 +54,7 @@ def _reproduce(settings: Mapping[str, Any]) -> "Findings":
             findings = study.run(market, seed)
             findings = replace(
                 findings,
-                setup=[*findings.setup, *market.notes],
+                data_notes=market.notes,
                 warnings=[*findings.warnings, *market.warnings],
             )
     raised = dict.fromkeys(str(warning.message) for warning in caught)
@@ -100,7 +100,7 @@ def _run(config: DictConfig) -> None:
     if hydra.mode == RunMode.MULTIRUN:
         shared = hydra.sweep.dir if settings["out"] is None else settings["out"]
         settings["out"] = Path(str(shared), str(hydra.job.num))
-    _reproduce(settings)
+    reproduce(settings)
 
 
 def main() -> None:

@@ -82,7 +82,9 @@ def _record(backtests: Backtests, exchange: Exchange, start: int, seed: int) -> 
 
 def _sections(results: pd.DataFrame, record: Record, dates: pd.DatetimeIndex) -> list[Section]:
     by_cost = results.groupby(["cost_bp", "strategy"], sort=False).mean()
-    table = pd.DataFrame(by_cost.loc[0]).drop(columns=["seed", *results.filter(like="_vs_")])
+    table = pd.DataFrame(by_cost.loc[0]).drop(
+        columns=["seed", "failed_solves", *results.filter(like="_vs_")]
+    )
     for cost in COSTS_BP[1:]:
         table[f"sharpe_{cost}bp"] = by_cost.loc[cost]["sharpe"]
     table[f"turnover_{COSTS_BP[-1]}bp"] = by_cost.loc[COSTS_BP[-1]]["turnover"]

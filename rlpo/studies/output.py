@@ -19,6 +19,7 @@ from rlpo.trading.output import print_notes
 
 MANIFEST = "study.json"
 _FILES = (MANIFEST, "results.csv", "claims.csv", "report.html")
+_GLUE = "\N{NO-BREAK SPACE}"
 _TINY = "size=tiny only shows that the study runs. Do not quote its figures."
 _READING = (
     "Brackets hold 95% intervals. A claim holds if every interval lies inside the claimed range, "
@@ -75,7 +76,8 @@ def print_findings(findings: Findings, record: Mapping[str, Any], folder: Path) 
         )
         for check in claim.checks:
             lines += wrapped(f"{check.quantity}: {check.measured}; claimed {check.claimed}", 5, 2)
-    print_notes([*lines, "", *wrapped(_headline(findings))], _warnings(findings, record))
+    lines += ["", *wrapped(_headline(findings)), *findings.data_notes]
+    print_notes(lines, _warnings(findings, record))
     tables = f"Tables: results.csv and claims.csv in {folder}"
     print_notes([f"Report: {folder / 'report.html'}", tables], [])
 
@@ -105,8 +107,10 @@ def _report(findings: Findings, record: Mapping[str, Any]) -> str:
             "Claim": "" if i else f"{claim.statement} ({claim.source})",
             "Verdict": "" if i else claim.verdict,
             "Quantity": check.quantity,
-            "Claimed": check.claimed,
-            "Measured": check.measured,
+            "Claimed": check.claimed.replace(" ", _GLUE),
+            "Measured": check.measured.replace(" (", _GLUE + "(").replace(
+                " to ", f"{_GLUE}to{_GLUE}"
+            ),
         }
         for number, claim in enumerate(findings.claims, 1)
         for i, check in enumerate(claim.checks)
@@ -122,7 +126,11 @@ def _report(findings: Findings, record: Mapping[str, Any]) -> str:
         Notes([*findings.setup, f"Keys: `{keys}`."], "What was run"),
         Notes(findings.differences, "What differs from the paper"),
     ]
-    sections = [Section("Claims", [*summary, table]), *findings.sections, Section("Method", method)]
+    sections = [
+        Section("Claims", [*summary, table, Notes(findings.data_notes, "The data")]),
+        *findings.sections,
+        Section("Method", method),
+    ]
     return render_page(findings.title, _subtitle(findings, record), sections)
 
 

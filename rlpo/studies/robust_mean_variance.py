@@ -173,7 +173,7 @@ class Study(DataStudy):
         if size < 3:
             raise InputError(
                 f"Only {eligible} assets are eligible on {iso(market.dates[start - 1])}, and "
-                "random subsets need at least 4. Give more assets, or lower study.months or study.window."
+                "random subsets need at least 4. Give more assets, or lower study.window."
             )
         generator = np.random.default_rng(seed)
         rows, backtests = [], {name: list[Backtest]() for name in methods}
@@ -205,7 +205,7 @@ class Study(DataStudy):
             ],
             differences=[
                 "The paper has 100 subsets of 100 S&P 500 stocks, 2000 to 2016. With nearly as "
-                "many assets as months, its plug-in models are far less stable than on a narrow panel.",
+                "many assets as months, its plug-in models are less stable than on fewer assets.",
                 "An asset that leaves is not replaced by another.",
                 "Black-Litterman starts from equal weights, not capitalisations. Goldfarb-Iyengar "
                 "uses five principal components and no indices. The target is a floor.",

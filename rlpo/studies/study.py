@@ -28,6 +28,7 @@ class Findings:
         sections: the report's tables and figures.
         setup: what was run.
         differences: where that departs from the paper.
+        data_notes: how the user's data were read.
     """
 
     title: str
@@ -38,6 +39,7 @@ class Findings:
     setup: Sequence[str]
     differences: Sequence[str]
     warnings: Sequence[str] = ()
+    data_notes: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
