@@ -3,13 +3,16 @@
 import argparse
 import tempfile
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import rlpo
 from benchmarks.harness import listed, print_table
 from benchmarks.known_answers import RISK_WEIGHTS
+from rlpo.envs.arrays import Floats
 from rlpo.envs.calendar import iso
 from rlpo.envs.exchange import Exchange
 from rlpo.evaluation import metrics
@@ -24,17 +27,21 @@ PANELS = {
 WALK_FORWARD = rlpo.Split(kind="walk_forward")
 
 
-def trained_backtest(
-    exchange: Exchange, split: rlpo.Split, agent: rlpo.ActorCritic, seed: int
-) -> tuple[Backtest, str]:
-    """Train and test; also say which candidate each fold chose, 0 being the boldest."""
-    market = exchange.market
+@dataclass(frozen=True)
+class Average:
+    """The mean of several agents' targets."""
+
+    agents: Sequence[rlpo.Agent]
+
+    def act(self, decision: rlpo.Decision) -> Floats:
+        mean: Floats = np.mean([agent.act(decision) for agent in self.agents], axis=0)
+        return mean
+
+
+def train(market: rlpo.Market, split: rlpo.Split, agent: rlpo.ActorCritic, seed: int) -> rlpo.Run:
+    """Train under the default rules, and leave no files."""
     with tempfile.TemporaryDirectory() as folder:
-        run = rlpo.fit(
-            market, exchange.rules, split, agent=agent, seed=seed, run_dir=folder, progress=False
-        )
-    chosen = "".join(str(checkpoint.description.candidate) for checkpoint in run.checkpoints)
-    return run_backtest(run.agent(), exchange, split.first_test_row(market)), chosen
+        return rlpo.fit(market, None, split, agent=agent, seed=seed, run_dir=folder, progress=False)
 
 
 def figures(backtest: Backtest, per_year: float) -> dict[str, float]:
@@ -50,15 +57,20 @@ def panel(name: str, market: rlpo.Market, seeds: range) -> "pd.Series[float]":
     """Print one panel's table, and return each strategy's Sharpe ratio: the median seed's."""
     exchange, per_year = Exchange(market, rlpo.Rules()), market.periods_per_year
     start = WALK_FORWARD.first_test_row(market)
-    trained = [trained_backtest(exchange, WALK_FORWARD, rlpo.ActorCritic(), s) for s in seeds]
-    results = {"agent": [backtest for backtest, _ in trained]} | {
+    runs = [train(market, WALK_FORWARD, rlpo.ActorCritic(), seed) for seed in seeds]
+    agents = [run.agent() for run in runs]
+    chosen = ("".join(str(c.description.candidate) for c in run.checkpoints) for run in runs)
+    results = {
+        "agent": [run_backtest(agent, exchange, start) for agent in agents],
+        "mean of the seeds' targets": [run_backtest(Average(agents), exchange, start)],
+    } | {
         strategy: [cached_backtest(agent, exchange, start)]
         for strategy, agent in rlpo.default_baselines().items()
     }
-    tables = {s: pd.DataFrame(figures(b, per_year) for b in runs) for s, runs in results.items()}
+    tables = {s: pd.DataFrame(figures(b, per_year) for b in bs) for s, bs in results.items()}
     print_table(
         f"{name}, {iso(market.dates[start])} to {iso(market.dates[-1])}; "
-        f"candidates by fold: {', '.join(chosen for _, chosen in trained)}",
+        f"candidates by fold, 0 being the boldest: {', '.join(chosen)}",
         ["Strategy", "Sharpe", "CVaR, %", "Turnover"],
         (
             [s, listed(t.sharpe, ".3f"), listed(t.cvar, ".3f"), listed(t.turnover, ".2f")]
@@ -70,12 +82,14 @@ def panel(name: str, market: rlpo.Market, seeds: range) -> "pd.Series[float]":
 
 def dial(seeds: range) -> None:
     """The risk dial on the sample's held-out years."""
-    exchange = Exchange(rlpo.load_market(), rlpo.Rules())
+    market, split = rlpo.load_market(), rlpo.Split()
+    exchange, start = Exchange(market, rlpo.Rules()), split.first_test_row(market)
 
     def rows() -> Iterator[Sequence[object]]:
         for weight in RISK_WEIGHTS:
             agent = rlpo.ActorCritic(risk_weight=weight)
-            tested = [trained_backtest(exchange, rlpo.Split(), agent, seed)[0] for seed in seeds]
+            runs = [train(market, split, agent, seed) for seed in seeds]
+            tested = [run_backtest(run.agent(), exchange, start) for run in runs]
             table = pd.DataFrame(figures(backtest, 252) for backtest in tested)
             yield weight, listed(table.cvar, ".3f"), listed(table.sharpe, ".2f")
 

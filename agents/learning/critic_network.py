@@ -11,6 +11,8 @@ from rlpo.agents.learning.encoder import Encoder, Shape
 from rlpo.envs.features import Features
 
 _LEARNED_FACTORS = 8
+_LEAST_PACE = 0.1
+"""Without forecasts only costs move the continuation, so it is small and is learned slowly."""
 
 
 def forecast_variance(weights: Tensor, volatility: Tensor, exposure: Tensor) -> Tensor:
@@ -24,20 +26,24 @@ class Outlook:
     """What the critic makes of B closes before it sees any weights.
 
     Attributes:
-        assets: [B, K, width] a description of each asset.
-        typical: [B, width] its mean over the eligible assets.
+        assets: [B, K, width] how each asset differs from the eligible ones' mean. What they share
+            is left out, or the value's level would leak into its slope across assets.
         market: [L, B, width] a description of the market, for each candidate.
         forecast: [B, K] each asset's next return above cash.
         believed: [L, B, K] the same, shrunk to the common mean by each candidate's trust.
+        level, cash: [L, B] what later periods earn after equal weights, and more after cash.
+        slope: [L, 1, width] what they earn more for a portfolio's tilt in `assets`.
         volatility, exposure: [B, K] over one period, in units of a reward.
         later: [B] a first guess at the variance that later periods add, in the same units.
     """
 
     assets: Tensor
-    typical: Tensor
     market: Tensor
     forecast: Tensor
     believed: Tensor
+    level: Tensor
+    cash: Tensor
+    slope: Tensor
     volatility: Tensor
     exposure: Tensor
     later: Tensor
@@ -46,8 +52,8 @@ class Outlook:
 class CriticNetwork(nn.Module):
     """Z(x, a): the law of the discounted return once a is held, under each candidate's policy.
 
-    The location is the believed return of the next period plus a learned continuation. The
-    spread starts at a one-factor forecast, and the head learns the shape around the two.
+    The location is the believed return of the next period plus a learned continuation, both
+    linear in a. The spread starts at a one-factor forecast, and the head learns the shape.
     """
 
     trust: Tensor
@@ -73,7 +79,8 @@ class CriticNetwork(nn.Module):
         self.held = nn.Linear(asset_width + _LEARNED_FACTORS + 3, width, bias=False)
         self.market = nn.Linear(self.encoder.market_width, width)
         self.candidate = nn.Parameter(torch.zeros(shape.n_candidates, 1, width))
-        self.moments = zero_linear(width, 3)
+        self.level = zero_linear(self.encoder.market_width, 2 * shape.n_candidates)
+        self.moments = zero_linear(width, 2)
         self.head = critic.head(width, scale)
 
     def outlook(self, features: Features) -> Outlook:
@@ -85,12 +92,16 @@ class CriticNetwork(nn.Module):
         volatility, exposure = features.volatility * size, features.exposure * size
         equal = nn.functional.normalize(features.eligible.to(assets.dtype), p=1, dim=-1)
         later = forecast_variance(equal, volatility, exposure) * self.gamma**2 / (1 - self.gamma**2)
+        pace = unit * self.trust.clamp(min=_LEAST_PACE)
+        level, cash = pace[..., 0] * self.level(market).T.unflatten(0, (2, -1))
         return Outlook(
-            assets=assets,
-            typical=(equal[:, None] @ assets)[:, 0],
+            assets=assets - equal[:, None] @ assets,
             market=self.market(market) + self.candidate,
             forecast=premium + departure,
             believed=premium + self.trust * departure.detach(),
+            level=level + premium * self.gamma / (1 - self.gamma),
+            cash=cash,
+            slope=pace * self.continuation,
             volatility=volatility,
             exposure=exposure,
             later=later,
@@ -98,15 +109,17 @@ class CriticNetwork(nn.Module):
 
     def forward(self, outlook: Outlook, weights: Tensor) -> Summary:
         """Summarise weights [..., L, B, K]."""
+        unit, invested = self.scale.unit, weights.sum(-1)
+        tilt = torch.einsum("...bk,bkw->...bw", weights, outlook.assets)
+        continuation = outlook.level + outlook.cash * (1 - invested)
+        continuation = continuation + (tilt * outlook.slope).sum(-1)
+        location = (weights * outlook.believed).sum(-1) + continuation
+
         variance = forecast_variance(weights, outlook.volatility, outlook.exposure) + 1e-4
-        portfolio = torch.einsum("...bk,bkw->...bw", weights, outlook.assets)
-        sizes = torch.stack([variance.sqrt(), weights.square().sum(-1), weights.sum(-1)], -1)
+        sizes = torch.stack([variance.sqrt(), weights.square().sum(-1), invested], -1)
         # Risk is convex in the weights, which a shallow network is slow to find without squares.
-        tilt = self.trust * (portfolio - outlook.typical)
-        held = self.held(torch.cat([tilt, self.factors(tilt).square(), sizes], -1))
+        trusted = self.trust * tilt
+        held = self.held(torch.cat([trusted, self.factors(trusted).square(), sizes], -1))
         hidden = nn.functional.silu(held + outlook.market)
-        level, now, later = self.moments(hidden).unbind(-1)
-        continuation = (portfolio * self.continuation).sum(-1) + level
-        location = (weights * outlook.believed).sum(-1) + self.scale.unit * continuation
-        variance = variance * now.clamp(-8, 8).exp() + outlook.later * later.clamp(-8, 8).exp()
-        return Summary(location, self.scale.unit * variance.sqrt(), hidden)
+        now, later = self.moments(hidden).clamp(-8, 8).exp().unbind(-1)
+        return Summary(location, unit * (variance * now + outlook.later * later).sqrt(), hidden)

@@ -8,7 +8,7 @@ from rlpo.agents.risk import CVaR, RiskMeasure
 from rlpo.envs.accounting import REWARDS
 from rlpo.envs.errors import InputError, check_choice, check_flag, check_number
 
-LADDER = ((0.0, 1.0), (0.1, 0.2), (0.25, 0.0))
+LADDER = ((0.0, 1.0), (0.1, 0.2), (0.15, 0.0))
 """What `auto` chooses from, boldest first: (radius in units of a period's return, trust)."""
 
 
@@ -53,7 +53,7 @@ class Hyperparameters:
     reward: str = "net"
     width: int = 32
     batch_size: int = 64
-    learning_rate: float = 0.004
+    learning_rate: float = 0.008
 
     def __post_init__(self) -> None:
         if not isinstance(self.risk, RiskMeasure):

@@ -15,7 +15,13 @@ from rlpo.agents.critics import Law
 from rlpo.agents.learning.actor import Plan, deployed_target, reparameterised_target, scored_target
 from rlpo.agents.learning.blueprint import Blueprint, Networks, excess_returns
 from rlpo.agents.learning.critic_network import Outlook
-from rlpo.agents.learning.objectives import deviation, dual_norm, forecast_loss, realised_deviation
+from rlpo.agents.learning.objectives import (
+    deviation,
+    dual_norm,
+    forecast_loss,
+    paired_loss,
+    realised_deviation,
+)
 from rlpo.agents.risk import Neutral
 from rlpo.envs import accounting
 from rlpo.envs.features import Features
@@ -71,18 +77,6 @@ class _Batch:
     later_outlook: Outlook
 
 
-@dataclass(frozen=True)
-class _Backup:
-    """The Bellman target for some post-trade weights, and the holdings that they drift to.
-
-    `mean` is the target's mean with the next state's location in place of its law's mean.
-    """
-
-    law: Law
-    mean: Tensor
-    holdings: Tensor
-
-
 class Losses:
     """Computes the losses of `networks` on the training periods, which are tensors."""
 
@@ -117,27 +111,30 @@ class Losses:
             later = self.stance(self._networks, self._periods, index + 1)
             batch = _Batch(holdings, today, outlook, later, critic.outlook(later.features))
             weights = torch.stack([deployed, self._explore(deployed, eligible)])
-            backup = self._backup(batch, weights)
+            target, drifted = self._backup(batch, weights)
             # The location learns from believed returns, not from the lucky ones.
-            target_mean = backup.mean - (weights * (returns - outlook.believed)).sum(-1)
+            target_mean = target.mean - (weights * (returns - outlook.believed)).sum(-1)
 
         summary = critic(outlook, weights)
         around_location = replace(summary, location=summary.location.detach())
         errors = (returns - outlook.forecast) / self._unit
         losses = {
-            "loss/critic": critic.head.loss(around_location, backup.law).mean(),
-            "loss/mean": ((summary.location - target_mean) / self._unit).square().mean(),
+            "loss/critic": critic.head.loss(around_location, target).mean(),
+            "loss/mean": paired_loss(summary.location - target_mean, outlook.level) / self._unit**2,
             "loss/forecast": forecast_loss(errors, outlook.volatility, eligible).mean(),
             "loss/actor": self._actor_loss(batch, deployed),
         }
         logs = {
-            "critic/clipped_mass": critic.head.clipped_mass(backup.law),
+            "critic/clipped_mass": critic.head.clipped_mass(target),
             "policy/concentration": today.plan.allocation.concentration.mean(),
         }
-        return losses, logs, backup.holdings[0]
+        return losses, logs, drifted[0]
 
-    def _backup(self, batch: _Batch, weights: Tensor) -> _Backup:
-        """r = gross - gamma cost(a', h'): the reward is coupled to the next action."""
+    def _backup(self, batch: _Batch, weights: Tensor) -> tuple[Law, Tensor]:
+        """The Bellman target for these post-trade weights, and the holdings that they drift to.
+
+        r = gross - gamma cost(a', h'): the reward is coupled to the next action.
+        """
         periods, critic, operator = self._periods, self._networks.critic, self._operator
         gross, holdings = periods.held.hold(batch.today.index, weights)
         action = batch.later.deployed(holdings)
@@ -147,10 +144,10 @@ class Losses:
         reward = accounting.reward(gross, self._settings.reward) - operator.gamma * cost
 
         summary = critic(batch.later_outlook, after)
-        future, alive = critic.head.law(summary), gross > -1
-        law = Law(operator(reward, future.atoms, future.probs, alive[..., None]), future.probs)
-        discount = (operator.gamma + operator.shift) * alive
-        return _Backup(law, law.mean + discount * (summary.location - future.mean), holdings)
+        future, alive = critic.head.law(summary), gross[..., None] > -1
+        # Centred on the location: bootstrapping would multiply a head's bias by 1 / (1 - gamma).
+        atoms = future.atoms + (summary.location - future.mean)[..., None]
+        return Law(operator(reward, atoms, future.probs, alive), future.probs), holdings
 
     def _explore(self, weights: Tensor, eligible: Tensor) -> Tensor:
         """Move a random part of the way towards a random, concentrated portfolio."""
@@ -180,11 +177,11 @@ class Losses:
 
     def _objective(self, batch: _Batch, weights: Tensor, paid_for: Tensor) -> Tensor:
         """E Z - weight deviation(Z) - radius ||a||_* - cost, in units of a reward."""
-        critic, features = self._networks.critic, batch.today.features
+        critic = self._networks.critic
         summary = critic(batch.outlook, weights)
         value: Tensor = (
             summary.location
-            - self._radii * dual_norm(weights, features.volatility, features.eligible)
+            - self._radii * dual_norm(weights)
             - accounting.trading_cost(paid_for, batch.holdings, self._periods.costs)
         )
         if self._weighs_risk:
@@ -200,5 +197,5 @@ class Losses:
         predicted: Tensor = deviation(self._risk, law.atoms, law.probs)
         if not self._weighs_outcomes or self._settings.gradient != "pathwise":
             return predicted
-        realised = realised_deviation(self._risk, law, self._backup(batch, weights).law)
+        realised = realised_deviation(self._risk, law, self._backup(batch, weights)[0])
         return torch.lerp(predicted, realised, self._networks.critic.trust[..., 0])

@@ -8,6 +8,8 @@ from rlpo.agents.risk import RiskMeasure
 from rlpo.envs.arrays import Array
 
 _ADMIXTURE = 0.01
+_PAIR_WEIGHT = 10.0
+"""Differences between portfolios are small beside the level, but they are what the actor uses."""
 
 
 def deviation(risk: RiskMeasure, atoms: Array, probs: Array) -> Array:
@@ -35,15 +37,12 @@ def realised_deviation(risk: RiskMeasure, predicted: Law, outcome: Law) -> Tenso
     return value
 
 
-def dual_norm(weights: Tensor, volatility: Tensor, eligible: Tensor) -> Tensor:
-    """||a||_* = sqrt(sum_i a_i^2 s_i / s), with s the harmonic mean of the volatilities s_i.
+def dual_norm(weights: Tensor) -> Tensor:
+    """||a||_2: what a unit Wasserstein ball around the returns can take from a. [..., K] -> [...].
 
-    The adversary moves a volatile asset's return more cheaply, so a huge radius leads to inverse
-    volatility. With equal volatilities this is the Euclidean norm. Shapes: [..., K] -> [...].
+    A huge radius leads to equal weight. The constant keeps the gradient finite in cash.
     """
-    count = eligible.sum(-1, keepdim=True).clamp(min=1)
-    relative = volatility * (eligible / volatility).sum(-1, keepdim=True) / count
-    return ((weights.square() * relative).sum(-1) + 1e-12).sqrt()
+    return (weights.square().sum(-1) + 1e-12).sqrt()
 
 
 def forecast_loss(errors: Tensor, volatility: Tensor, eligible: Tensor) -> Tensor:
@@ -56,3 +55,14 @@ def forecast_loss(errors: Tensor, volatility: Tensor, eligible: Tensor) -> Tenso
     scaled = errors / volatility.clamp(0.25, 4) * eligible
     count = eligible.sum(-1).clamp(min=1)
     return (scaled.square().sum(-1) - (1 - 1 / count) * scaled.sum(-1).square() / count) / count
+
+
+def paired_loss(errors: Tensor, level: Tensor) -> Tensor:
+    """Squared errors of two portfolios on the same date: e_0^2 + k (e_1 - e_0)^2.
+
+    Only `level`, the part of a prediction that both share, learns from the first term. What
+    tells portfolios apart learns from the second, in which the date's luck cancels.
+    Shapes: errors [2, ...], level [...] -> [].
+    """
+    shared = errors[0].detach() + (level - level.detach())
+    return (shared.square() + _PAIR_WEIGHT * (errors[1] - errors[0]).square()).mean()

@@ -5,4 +5,4 @@ trust: auto  # share of the return forecasts that is believed, 0 to 1; auto as f
 reward: net  # or log
 width: 32
 batch_size: 64
-learning_rate: 0.004
+learning_rate: 0.008

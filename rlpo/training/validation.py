@@ -17,9 +17,9 @@ from rlpo.envs.periods import Periods
 
 Score: TypeAlias = Callable[[Floats], Floats]
 
-CHECKPOINT_ERRORS = 1.0
+CHECKPOINT_ERRORS = 2.0
 """A later checkpoint is kept unless an earlier one was better by this many standard errors."""
-CANDIDATE_ERRORS = 2.0
+CANDIDATE_ERRORS = 2.5
 """A bolder candidate is considered only if it beats the most cautious by this many."""
 
 _SEGMENT = 128

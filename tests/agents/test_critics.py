@@ -6,7 +6,12 @@ import torch
 
 from rlpo.agents.critic_losses import categorical_loss, project_onto_support, quantile_loss
 from rlpo.agents.critics import C51, IQN, QRDQN, Law, ReturnScale, Summary
-from rlpo.agents.learning.objectives import dual_norm, forecast_loss, realised_deviation
+from rlpo.agents.learning.objectives import (
+    dual_norm,
+    forecast_loss,
+    paired_loss,
+    realised_deviation,
+)
 from rlpo.agents.risk import CVaR
 
 T = torch.tensor
@@ -76,12 +81,20 @@ def test_forecast_loss_counts_a_common_shock_once():
     assert loss.item() == pytest.approx(3)
 
 
-def test_the_dual_norm_is_least_at_inverse_volatility():
-    volatility, eligible = T([0.01, 0.03]), T([True, True])
-    shares = torch.linspace(0, 1, 101)
-    norms = dual_norm(torch.stack([shares, 1 - shares], -1), volatility, eligible)
-    assert shares[norms.argmin()] == pytest.approx(0.75)
-    assert dual_norm(T([0.6, 0.8]), T([0.02, 0.02]), eligible) == pytest.approx(1)
+def test_the_dual_norm_is_euclidean_and_has_a_gradient_in_cash():
+    weights = T([[0.6, -0.8], [0.0, 0.0]], requires_grad=True)
+    norms = dual_norm(weights)
+    norms.sum().backward()
+    torch.testing.assert_close(norms, T([1.0, 0.0]))
+    torch.testing.assert_close(weights.grad, T([[0.6, -0.8], [0.0, 0.0]]))
+
+
+def test_an_error_that_two_portfolios_share_moves_only_the_level():
+    # Errors (1, 3): 1^2 + 10 * 2^2. The level's slope is 2 * 1, the difference's 10 * 2 * 2.
+    level, own = T([0.0], requires_grad=True), T([[1.0], [3.0]], requires_grad=True)
+    loss = paired_loss(level + own, level)
+    loss.backward()
+    assert (loss.item(), level.grad.item(), own.grad.tolist()) == (41, 2, [[-40], [40]])
 
 
 def test_the_realised_gradient_is_that_of_a_normals_cvar():

@@ -146,12 +146,11 @@ def test_c51_covers_the_fixed_point_of_a_sure_reward():
     assert learner.blueprint.scale.high > 0.18
 
 
-def test_a_huge_radius_leads_to_inverse_volatility():
+def test_a_huge_radius_leads_to_equal_weight():
     market = random_market(800)
     learner, _, periods = trained(market, FREE, 150, radius=1.0, trust=1.0, batch_size=16)
-    inverse = 1 / market.frame().iloc[-252:].std()
     weights = roll_out_candidates(learner, periods).weights[0, -1]
-    np.testing.assert_allclose(weights, inverse / inverse.sum(), atol=0.02)
+    np.testing.assert_allclose(weights, 0.25, atol=0.02)
 
 
 def test_assets_are_matched_by_name_and_strangers_are_named():
