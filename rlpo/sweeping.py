@@ -20,6 +20,7 @@ from rlpo.cli import command_scope, fail, quoted
 from rlpo.envs.errors import InputError, call_with_keys, check_flag
 from rlpo.evaluate import evaluate
 from rlpo.files import new_folder, user_path
+from rlpo.settings import plain
 from rlpo.training import folder
 from rlpo.training.interrupts import SIGNALS, Stopped, StopRequest
 from rlpo.training.schedule import Schedule
@@ -50,20 +51,17 @@ def _sweep(config: DictConfig) -> Iterator[None]:
     check_flag("evaluate", config.evaluate)
     threads = call_with_keys(Schedule, "train", config.train).threads
     home = _claim_home(config)
-    with read_write(config.hydra):
-        # Jobs compose their config anew, and on a cluster they stand in another folder.
-        config.hydra.sweep.dir = str(home.absolute())
-        config.hydra.overrides.hydra.append(f"hydra.sweep.dir={quoted(str(home.absolute()))}")
-        _share_cores(config.hydra.launcher, threads)
-    with StopRequest(home / STOP_FILE) as stop, _patient_workers():
-        try:
+    stop = StopRequest(home / STOP_FILE)
+    try:
+        with read_write(config.hydra), open_dict(config.hydra):
+            # Jobs compose their config anew, and on a cluster they stand in another folder.
+            config.hydra.sweep.dir = str(home.absolute())
+            config.hydra.overrides.hydra.append(f"hydra.sweep.dir={quoted(str(home.absolute()))}")
+            _prepare(config.hydra.launcher, threads)
+        with stop, _patient_workers():
             yield
-        except (Exception, KeyboardInterrupt) as error:
-            raise _outcome(error, home, stop.signal_number())  # noqa: B904
-        except SystemExit as error:
-            if error.code != signal.SIGTERM:  # Ray's own handler exits with that number
-                raise
-            raise _outcome(KeyboardInterrupt(), home, signal.SIGTERM) from None
+    except (Exception, KeyboardInterrupt) as error:
+        raise _outcome(error, home, stop.signal_number())  # noqa: B904
     tested = config.split.kind != "all"
     if config.evaluate and tested:
         evaluate({"run": home, "trust": True})
@@ -84,19 +82,29 @@ def _claim_home(config: DictConfig) -> Path:
     return home
 
 
-def _share_cores(launcher: DictConfig, threads: int) -> None:
+def _prepare(launcher: DictConfig, threads: int) -> None:
     """Run as many jobs at once as there are cores for, unless the user has said how many."""
-    if "ray" in launcher:
-        with open_dict(launcher):
-            launcher.ray.remote.setdefault("num_cpus", threads)
-            # Otherwise the launcher sets a size, and with one Ray joins no running cluster.
-            launcher.ray.init.setdefault("object_store_memory", None)
-    elif "n_jobs" in launcher:
+    if launcher._target_.endswith(".RayLauncher"):
+        launcher.ray.remote.setdefault("num_cpus", threads)
+        _start_ray(plain(launcher.ray.init))
+    elif launcher._target_.endswith(".JoblibLauncher"):
         import joblib
 
         launcher.batch_size = "1"  # else quick jobs, such as finished ones, make slow ones queue
         if launcher.n_jobs == -1:
             launcher.n_jobs = max(joblib.cpu_count() // threads, 1)
+
+
+def _start_ray(options: dict[str, Any]) -> None:
+    """Left to the launcher, Ray would take SIGTERM from us, and could join no running cluster."""
+    import ray
+
+    try:
+        ray.init(**{"ignore_reinit_error": True} | options)
+    except (ConnectionError, RuntimeError, ValueError) as error:
+        raise InputError(
+            f"Ray did not start: {error}\nCheck the keys under hydra.launcher.ray.init."
+        ) from error
 
 
 @contextmanager
@@ -136,11 +144,9 @@ def _outcome(error: BaseException, home: Path, signal_number: int | None) -> Bas
         )
     if isinstance(error, OSError) and error.errno in _UNWRITABLE:
         return folder.unwritable(home, error)
-    if not (began := folder.jobs_in(home)):
+    if not folder.jobs_in(home):
         _remove_traces(home)
-    if type(error) is ConnectionError:
-        return InputError(f"{error}\nStart the cluster, or check hydra.launcher.ray.init.address.")
-    if began and isinstance(error, InputError):
+    elif isinstance(error, InputError):
         return InputError(f"{error}\nThe other jobs are whole. Once that is mended, {again}.")
     return error
 

@@ -135,6 +135,7 @@ def test_a_run_that_is_killed_again_and_again_ends_bit_for_bit_the_same(
     assert_same_run(tmp_path / "run", unbroken)
 
 
+@pytest.mark.slow
 def test_training_on_all_rows_survives_a_kill_in_each_stage(start, ending, command, arguments):
     command("train", *arguments, "split=all", "run_dir=unbroken")
     for _ in range(2):

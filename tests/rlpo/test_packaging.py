@@ -51,7 +51,8 @@ def test_every_library_that_is_imported_is_declared():
                 imported |= {alias.name.split(".")[0] for alias in node.names}
             elif isinstance(node, ast.ImportFrom):
                 imported.add(node.module.split(".")[0])
-    declared = requirements(PROJECT["dependencies"] + PROJECT["optional-dependencies"]["download"])
+    extras = PROJECT["optional-dependencies"]
+    declared = requirements(PROJECT["dependencies"] + extras["download"] + extras["ray"])
     providers = packages_distributions()
     for module in imported - sys.stdlib_module_names - {"rlpo"}:
         assert declared.keys() & map(canonicalize_name, providers.get(module, [module])), module

@@ -51,6 +51,7 @@ def sweep(command, prices_file):
     )
 
 
+ENDLESS = ("train.steps=1000000", "train.validate_every=1000000")
 GRID = ("seed=0,1", "critic=c51,iqn")
 
 
@@ -145,18 +146,19 @@ def steps_saved(folder):
     return [Checkpoint.load(file).description.trained_steps for file in files]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("send", "number", "status"),
     [
         # A terminal sends Ctrl-C to every process, and one of these workers is idle.
         (os.killpg, signal.SIGINT, 130),
-        pytest.param(os.kill, signal.SIGTERM, 143, marks=pytest.mark.slow),
+        (os.kill, signal.SIGTERM, 143),
     ],
 )
 def test_a_stopped_sweep_saves_and_resumes(
     train, sweep, prices_file, tmp_path, send, number, status
 ):
-    endless = ["train.steps=1000000", "train.validate_every=1000000", "run_dir=sweep"]
+    endless = [*ENDLESS, "run_dir=sweep"]
     arguments = ["-m", "hydra.launcher.n_jobs=2", f"data.path={prices_file}", *SMALL]
     process = subprocess.Popen(
         [sys.executable, "-m", "rlpo.train", *arguments, *endless],
@@ -186,6 +188,9 @@ def test_a_stop_keeps_the_waiting_jobs_from_starting(sweep, monkeypatch):
     monkeypatch.setattr(Learner, "step", lambda s: signal.raise_signal(signal.SIGINT) or step(s))
     assert "resume=true" in sweep("seed=0,1,2", "run_dir=sweep", expect=130)
     assert steps_saved(Path("sweep")) == [1]
+    monkeypatch.setattr(Learner, "step", step)
+    sweep("seed=0,1", "run_dir=sweep", "resume=true")
+    assert steps_saved(Path("sweep")) == [4, 4]
 
 
 def test_fold_jobs_equal_the_walk_forward_in_one_process(train, sweep, command):
@@ -203,6 +208,7 @@ def test_fold_jobs_equal_the_walk_forward_in_one_process(train, sweep, command):
     assert whole == folds
 
 
+@pytest.mark.slow
 def test_evaluate_true_tests_the_sweep_once_and_not_each_job(sweep):
     short = ["env.rebalance=every_row", "split.test_start=2002-11-01"]
     sweep("seed=0,1", *short, "evaluate=true", "run_dir=sweep")
@@ -255,12 +261,12 @@ def isolated(tmp_path):
 
 
 ON_RAY = (sys.executable, "-m", "rlpo.train", "-m", "hydra/launcher=ray", *SMALL, *GRID)
+ONE_CORE = "+hydra.launcher.ray.init={num_cpus:1,include_dashboard:false}"
 
 
 @needs("ray")
 def test_ray_gives_the_same_parameters_as_joblib(isolated, parallel, prices_file, tmp_path):
-    init = "+hydra.launcher.ray.init={num_cpus:1,include_dashboard:false}"
-    isolated(*ON_RAY, init, f"data.path={prices_file}", "run_dir=ray")
+    isolated(*ON_RAY, ONE_CORE, f"data.path={prices_file}", "run_dir=ray")
     assert same_checkpoints(tmp_path / "ray", parallel)
 
 
@@ -275,3 +281,27 @@ def test_a_running_ray_cluster_is_reached_by_its_address(isolated, parallel, pri
     ray = Path(sys.executable).with_name("ray")
     isolated("sh", "-c", script, ray, *ON_RAY, address, "data.path=here.csv", "run_dir=ray")
     assert same_checkpoints(tmp_path / "ray", parallel)
+
+
+@needs("ray")
+@pytest.mark.slow
+def test_sigterm_saves_the_jobs_on_ray(isolated, prices_file, tmp_path):
+    script = """
+        "$@" 2> printed &
+        until grep -qs loss/actor ray/0/tensorboard/*/*; do kill -0 $! || exit 1; sleep 0.1; done
+        kill $!; wait $!; test $? = 143
+    """
+    isolated(
+        "sh",
+        "-c",
+        script,
+        "sh",
+        *ON_RAY,
+        ONE_CORE,
+        *ENDLESS,
+        f"data.path={prices_file}",
+        "run_dir=ray",
+    )
+    assert "run_dir=ray resume=true" in (tmp_path / "printed").read_text()
+    (steps,) = steps_saved(tmp_path / "ray")
+    assert steps >= 10
