@@ -11,6 +11,6 @@ skip_missing: false  # true saves the others when a ticker has no prices
 hydra:
   help:
     header: |
-      Save daily adjusted closes from Yahoo Finance. Needs: pip install 'rlpo[download]'
+      Save daily adjusted closes from Yahoo Finance. Needs: pip install yfinance
 
         rlpo download 'tickers=[SPY,TLT,GLD]' start=2005-01-01 out=prices.csv

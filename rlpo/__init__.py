@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from rlpo.baselines import default_baselines
     from rlpo.envs.data import load_market
     from rlpo.evaluation.comparison import compare
+    from rlpo.trading.allocation import plan_trades
     from rlpo.training.fitting import fit
     from rlpo.training.run import Run
 
@@ -35,6 +36,7 @@ __all__ = [
     "default_baselines",
     "fit",
     "load_market",
+    "plan_trades",
 ]
 
 _LAZY = {
@@ -44,6 +46,7 @@ _LAZY = {
     "default_baselines": "rlpo.baselines",
     "fit": "rlpo.training.fitting",
     "load_market": "rlpo.envs.data",
+    "plan_trades": "rlpo.trading.allocation",
 }
 
 

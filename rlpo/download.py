@@ -53,7 +53,7 @@ def fetch_prices(
     try:
         import yfinance
     except ImportError:
-        raise InputError("Downloading needs yfinance. Run: pip install 'rlpo[download]'") from None
+        raise InputError("Downloading needs yfinance. Run: pip install yfinance") from None
     try:
         reply = yfinance.download(
             tickers,

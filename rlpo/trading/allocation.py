@@ -24,7 +24,7 @@ _FAR_FROM_TARGET = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Allocation:
+class TradePlan:
     """What to hold after one close.
 
     Attributes:
@@ -63,7 +63,7 @@ def plan_trades(
     min_trade: float = 0,
     lot: float = 1,
     date: object = None,
-) -> Allocation:
+) -> TradePlan:
     """Ask an agent for its target, exactly as a backtest would, and work out the trades.
 
     Args:
@@ -88,7 +88,7 @@ def plan_trades(
     table = pd.DataFrame({"weight": target}, pd.Index(market.assets, name="asset"))
     notes = [*held.notes, *_circumstances(decision, rules, target, warnings)]
     if holdings is None and cash is None:
-        return Allocation(table, decision, None, None, tuple(notes), tuple(warnings))
+        return TradePlan(table, decision, None, None, tuple(notes), tuple(warnings))
 
     smallest = min_trade if min_trade >= 1 else min_trade * wealth
     scale = wealth / rules.capital
@@ -113,7 +113,7 @@ def plan_trades(
             "lot=0 allows fractions of a share."
         )
     if held.cash is None:
-        return Allocation(table, decision, None, None, tuple(notes), tuple(warnings))
+        return TradePlan(table, decision, None, None, tuple(notes), tuple(warnings))
     table = table.assign(
         price=np.where(prices > 0, prices, np.nan),
         current_shares=held.amounts,
@@ -125,7 +125,7 @@ def plan_trades(
     left = float(held.cash - orders @ prices - costs.sum() * wealth)
     if left < -1e-9 * wealth:
         warnings.append(f"The sales that are possible leave a debt of {-left:,.2f}.")
-    return Allocation(table, decision, wealth, left, tuple(notes), tuple(warnings))
+    return TradePlan(table, decision, wealth, left, tuple(notes), tuple(warnings))
 
 
 def _row(market: Market, date: object) -> int:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import pandas as pd
 
 from rlpo.envs.calendar import iso
-from rlpo.trading.allocation import Allocation
+from rlpo.trading.allocation import TradePlan
 from rlpo.trading.output import print_notes, print_table
 
 _COLUMNS = {
@@ -19,7 +19,7 @@ _COLUMNS = {
 _SHOWN_FROM = 5e-5
 
 
-def print_allocation(allocation: Allocation, strategy: str, data_end: pd.Timestamp) -> None:
+def print_allocation(allocation: TradePlan, strategy: str, data_end: pd.Timestamp) -> None:
     """Print the positions, the largest first, and what the trades cost."""
     table = allocation.table
     end = (

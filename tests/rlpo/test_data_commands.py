@@ -105,7 +105,7 @@ def test_download_names_a_ticker_without_prices(command, yahoo, tmp_path):
 
 def test_download_says_how_to_install_its_extra(command, monkeypatch):
     monkeypatch.setitem(sys.modules, "yfinance", None)
-    assert "rlpo[download]" in command("download", "tickers=SPY", "out=y.csv", refused=True)
+    assert "pip install yfinance" in command("download", "tickers=SPY", "out=y.csv", refused=True)
 
 
 def replay(command, agent, rules, *arguments):
