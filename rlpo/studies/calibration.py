@@ -21,7 +21,7 @@ from rlpo.studies.study import DPO, Findings, Simulation, check_counts, with_pro
 _BY_ASSETS = ((10, 120), (25, 120), (50, 120))
 _SHORT, _LONG = (25, 60), (25, 240)
 _CELLS = (*_BY_ASSETS, _SHORT, _LONG)
-_GRID = np.geomspace(0.01, 3, 12)
+_GRID = np.geomspace(0.01, 30, 15)
 _CLAIMED_REGRET_BP = 7
 _RULES = {
     "credible": Wasserstein(radius="credible"),
@@ -44,10 +44,12 @@ def regrets(law: FactorMarket, sample: Floats, fresh: Floats) -> Iterator[dict[s
     cvars = cvar_terms(weights @ fresh.T).mean(1)  # the CVaR, without sorting every month
     best = int(cvars[:-1].argmin())
     places = {"oracle": best, **{name: i for i, name in enumerate(radii)}, "equal_weight": -1}
+    # An oracle that could name a rule's own radius would seem to be tracked by that rule.
+    chosen = {**radii, "oracle": _GRID[cvars[len(radii) : -1].argmin()], "equal_weight": np.nan}
     for name, place in places.items():
         yield {
             "rule": name,
-            "radius": np.nan if name == "equal_weight" else tried[place],
+            "radius": chosen[name],
             "cvar": cvars[place],
             "regret_bp": 1e4 * (cvars[place] - cvars[best]),
             "sharpe": law.sharpe(weights[place, None]),
@@ -168,7 +170,8 @@ class Study(Simulation):
                 f"`wasserstein` on {self.replicates} three-factor markets in each of {len(_CELLS)} "
                 f"cells, scored on {self.fresh:,} fresh months.",
                 "Regret is the CVaR above that of the oracle: the best, on those months, of the "
-                f"rules' radii and {len(_GRID)} others from {_GRID[0]:g} to {_GRID[-1]:g}.",
+                f"rules' radii and {len(_GRID)} others from {_GRID[0]:g} to {_GRID[-1]:g}. "
+                "The oracle's radius is the best of those others.",
                 factor_market.DESCRIPTION,
             ],
             differences=[

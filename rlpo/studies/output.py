@@ -12,10 +12,10 @@ import pandas as pd
 
 from rlpo.envs.errors import InputError
 from rlpo.files import write_csv, write_file
+from rlpo.output import print_notes
 from rlpo.report.page import Notes, Section, Table, render_page
 from rlpo.studies.claims import FAILS, HOLDS, OURS, UNDECIDED
 from rlpo.studies.study import Findings
-from rlpo.trading.output import print_notes
 
 MANIFEST = "study.json"
 _FILES = (MANIFEST, "results.csv", "claims.csv", "report.html")

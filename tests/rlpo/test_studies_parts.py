@@ -141,6 +141,7 @@ def test_no_radius_but_the_oracles_sees_the_months_that_score_it(rng):
     rules = ["credible", "validation_sharpe", "validation_cvar"]
     assert list(first.radius[rules]) == list(second.radius[rules])
     assert first.radius["oracle"] != second.radius["oracle"]
+    assert {first.radius["oracle"], second.radius["oracle"]} <= set(calibration._GRID)
     assert first.regret_bp[rules].min() >= first.regret_bp["oracle"] == 0
 
 
