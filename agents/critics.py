@@ -167,7 +167,7 @@ class _CategoricalHead(CriticHead):
         left, right = (10 * self.tails(summary.hidden).clamp(-3, 3).exp()).split(1, -1)
         degrees = torch.where(distance < 0, left, right)
         first_guess = -(degrees + 1) / 2 * torch.log1p(distance.square() / degrees)
-        return (first_guess + self.correction(summary.hidden)).log_softmax(-1)
+        return torch.log_softmax(first_guess + self.correction(summary.hidden), -1)
 
     def law(self, summary: Summary) -> Law:
         probs = self._log_probs(summary).exp()

@@ -53,7 +53,7 @@ class Reference:
             switching = 2 * float(decision.costs.linear.mean())
             worth = regime_values(switching)[history.signals[-1].argmax()]
         stays = holdings.any() and worth.max() - worth[holdings.argmax()] <= switching
-        return np.eye(len(holdings))[holdings.argmax() if stays else worth.argmax()]
+        return np.eye(1, len(holdings), int(holdings.argmax() if stays else worth.argmax())).ravel()
 
 
 @functools.cache
@@ -62,7 +62,7 @@ def regime_values(switching_cost: float) -> Floats:
 
     Q = means + P V,  V(s, i) = max(Q(s, i), max_j Q(s, j) - switching_cost)
     """
-    values = np.zeros_like(synthetic.REGIME_MEANS)
+    values: Floats = np.zeros_like(synthetic.REGIME_MEANS)
     for _ in range(2000):
         choosing = np.maximum(values, values.max(1, keepdims=True) - switching_cost)
         values = synthetic.REGIME_MEANS + synthetic.REGIME_TRANSITIONS @ choosing

@@ -9,6 +9,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -18,10 +19,12 @@ import rlpo
 from benchmarks.harness import DAILY, print_table
 from rlpo.agents.learning.blueprint import Blueprint
 from rlpo.agents.learning.learner import Learner
+from rlpo.agents.learning.losses import Losses
 from rlpo.envs import PortfolioEnv, PortfolioVectorEnv
 from rlpo.envs.arrays import Array
 from rlpo.envs.exchange import Exchange
 from rlpo.envs.periods import Periods
+from rlpo.training.schedule import Schedule
 
 COPIES = 1024
 
@@ -96,10 +99,6 @@ def new_learner(market: rlpo.Market, rules: rlpo.Rules) -> Learner:
 
 def training() -> None:
     """The share of a default training that forward and backward passes take."""
-    from unittest.mock import patch
-
-    from rlpo.agents.learning.losses import Losses
-
     passes = 0.0
 
     def timed(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -137,6 +136,24 @@ def training() -> None:
     )
 
 
+def compiling() -> None:
+    """Whether `torch.compile` pays within a default training."""
+    learner = new_learner(rlpo.load_market(), rlpo.Rules())
+    eager = seconds(learner.step, 30)
+    for network in (learner.networks.actor, learner.networks.critic):
+        network.compile()
+    first, compiled = seconds(learner.step, 3, 1), seconds(learner.step, 30)
+    whole = (3 * first + Schedule.steps * compiled) / (Schedule.steps * eager)
+    print_table(
+        "torch.compile on the actor and the critic",
+        ["Ratio", "Measured"],
+        [
+            ["a compiled step / an eager one", f"{compiled / eager:.2f}"],
+            ["the same over a default training, compile time included", f"{whole:.1f}"],
+        ],
+    )
+
+
 def measure_size(rows: int, n_assets: int, whole: bool) -> dict[str, float]:
     """Time per step and peak memory in this process; `whole` also trains and evaluates."""
 
@@ -144,6 +161,7 @@ def measure_size(rows: int, n_assets: int, whole: bool) -> dict[str, float]:
         unit = 2**30 if sys.platform == "darwin" else 2**20
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
+    torch.set_num_threads(1)
     new_learner(random_market(300, 3), DAILY).step()
     imports, market = peak(), random_market(rows, n_assets)
     step = seconds(new_learner(market, rlpo.Rules()).step, 4, 3)
@@ -156,7 +174,7 @@ def measure_size(rows: int, n_assets: int, whole: bool) -> dict[str, float]:
 
 def _in_new_process(rows: int, n_assets: int, whole: bool = False) -> dict[str, float]:
     call = f"speed.measure_size({rows}, {n_assets}, {whole})"
-    code = f"import json, torch; from benchmarks import speed; torch.set_num_threads(1); print(json.dumps({call}))"
+    code = f"import json; from benchmarks import speed; print(json.dumps({call}))"
     output = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True).stdout
     result: dict[str, float] = json.loads(output.splitlines()[-1])
     return result
@@ -180,12 +198,12 @@ def large() -> None:
         ["Assets", "Rows", "Peak memory, GB"],
         (
             [n_assets, rows, f"{_in_new_process(rows, n_assets, True)['peak']:.1f}"]
-            for n_assets, rows in [(500, 7560), (3000, 756)]
+            for n_assets, rows in [(500, 7560), (3000, 378)]
         ),
     )
 
 
-PARTS = {part.__name__: part for part in (envs, training, growth, large)}
+PARTS = {part.__name__: part for part in (envs, training, compiling, growth, large)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -122,7 +122,7 @@ def default_seconds(market: Market, start: int) -> dict[str, float]:
 def wide_market(n_assets: int, n_rows: int) -> Market:
     """Fat-tailed daily returns on a market and four other factors; every fifth asset lists late."""
     generator = np.random.default_rng(0)
-    loadings = 0.003 * generator.normal([[2.7], [0], [0], [0], [0]], 0.8, (5, n_assets))
+    loadings = 0.003 * generator.normal(2.7 * np.eye(5, 1), 0.8, (5, n_assets))
     noise = generator.standard_t(5, (n_rows, n_assets)) * generator.uniform(0.006, 0.02, n_assets)
     returns = 0.0004 + generator.standard_t(5, (n_rows, 5)) @ loadings + noise
     for asset in range(4, n_assets, 5):

@@ -84,7 +84,7 @@ def compute_features(market: Market, rows: Ints, eligible: Bools) -> Features:
 
     def index_volatility(window: int) -> Floats:
         variance = total(index**2, window) / np.minimum(rows + 1, window)[:, None]
-        return np.sqrt(variance.clip(min=_TINY_VARIANCE))
+        return _root(variance)
 
     risk, long = volatility(windows.risk), volatility(windows.long)
     index_risk = index_volatility(windows.risk)
@@ -119,10 +119,11 @@ def trailing_sum(values: Array, rows: Ints, window: int) -> Floats:
     starts = (rows + 1 - window).clip(min=0)
     if len(rows) == 1:
         sums: Floats = values[starts[0] : rows[0] + 1].sum(0, keepdims=True, dtype=np.float64)
-        return sums
-    running = np.zeros((len(values) + 1, values.shape[1]))
-    np.cumsum(values, axis=0, out=running[1:])
-    return running[rows + 1] - running[starts]
+    else:
+        running = np.zeros((len(values) + 1, values.shape[1]))
+        np.cumsum(values, axis=0, out=running[1:])
+        sums = running[rows + 1] - running[starts]
+    return sums
 
 
 def _mean_over(values: Floats, eligible: Bools) -> Floats:
@@ -135,7 +136,12 @@ def _shrunk_volatility(sum_squares: Floats, count: Floats, eligible: Bools) -> F
     """Root mean square with two rows of the assets' average: a stale price is not riskless."""
     pooled = _mean_over(sum_squares / count.clip(min=1), eligible)
     variance = (sum_squares + _PRIOR_ROWS * pooled) / (count + _PRIOR_ROWS)
-    return np.sqrt(variance.clip(min=_TINY_VARIANCE))
+    return _root(variance)
+
+
+def _root(variance: Floats) -> Floats:
+    root: Floats = np.sqrt(variance.clip(min=_TINY_VARIANCE))
+    return root
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,7 @@ class _Simulator:
         self._reach = max(1.0, min(limits.upper.max(), 1 + limits.max_short), limits.max_short)
 
     def observe(self, index: Array, holdings: Array) -> Array:
-        observation = self._table.take(index, axis=0)
+        observation: Array = self._table.take(index, axis=0)
         observation[..., -self.n_assets :] = holdings.clip(-_MAX_HOLDING, _MAX_HOLDING)
         return observation
 

@@ -157,6 +157,6 @@ def _refuse_cells(table: pd.DataFrame, bad: Any, rule: str, remedy: str) -> None
     if len(rows):
         others = f" (and {len(rows) - 1} more)" if len(rows) > 1 else ""
         raise InputError(
-            f"{rule}, but {table.columns[columns[0]]!r} has {table.iat[rows[0], columns[0]]} "
+            f"{rule}, but {table.columns[columns[0]]!r} has {table.iat[rows[0], columns[0]]!s} "
             f"on {iso(table.index[rows[0]])}{others}. {remedy}"
         )

@@ -42,7 +42,7 @@ def synthetic_market(synthetic: str, rows: int = 38_120, seed: int = 0) -> Marke
 
 
 def _market(returns: Floats, assets: list[str] | None = None) -> Market:
-    days = np.busday_offset("1900-01-01", np.arange(len(returns))).astype("datetime64[s]")
+    days = np.busday_offset("1900-01-01", np.arange(len(returns)), "forward").astype("M8[s]")
     assets = assets or [f"asset_{i}" for i in range(returns.shape[1])]
     return Market.from_returns(pd.DataFrame(returns, pd.DatetimeIndex(days), assets))
 
@@ -50,7 +50,8 @@ def _market(returns: Floats, assets: list[str] | None = None) -> Market:
 def _noise(rng: np.random.Generator, rows: int, n_assets: int) -> Floats:
     """Normal returns of standard deviation 0.01 and correlation 0.3."""
     common, own = rng.standard_normal((rows, 1)), rng.standard_normal((rows, n_assets))
-    return 0.01 * (0.3**0.5 * common + 0.7**0.5 * own)
+    noise: Floats = 0.01 * (0.3**0.5 * common + 0.7**0.5 * own)
+    return noise
 
 
 def _next_row(known: Floats) -> Floats:

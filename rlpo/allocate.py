@@ -23,8 +23,8 @@ def _allocate(settings: Mapping[str, Any], overrides: Iterable[str]) -> None:
 
     from rlpo.envs.rules import Rules
     from rlpo.files import write_csv
+    from rlpo.output import output_path, print_notes
     from rlpo.trading.allocation import plan_trades
-    from rlpo.trading.output import output_path, print_notes
     from rlpo.trading.summary import print_allocation, print_downside
 
     entrants, groups = None, settings

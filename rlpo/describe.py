@@ -19,7 +19,7 @@ def describe(config: DictConfig) -> None:
     """Print the data's summary, and write their returns to `out`."""
     from rlpo.envs.calendar import frequency_name, iso
     from rlpo.files import write_csv
-    from rlpo.trading.output import output_path, print_notes, print_table
+    from rlpo.output import output_path, print_notes, print_table
 
     settings = plain(config)
     out = output_path(settings["out"], inputs=settings["data"].values())

@@ -17,7 +17,7 @@ def download(config: DictConfig) -> None:
     """Fetch the tickers and write them whole, or leave `out` as it was."""
     from rlpo.envs.data import load_market
     from rlpo.files import write_csv
-    from rlpo.trading.output import output_path, print_notes
+    from rlpo.output import output_path, print_notes
 
     settings = plain(config)
     tickers = _tickers(settings["tickers"])

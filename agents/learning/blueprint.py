@@ -102,7 +102,7 @@ class Blueprint:
     @classmethod
     def from_data(cls, data: Mapping[str, Any], *, trust: bool) -> Self:
         """Undo `to_data`."""
-        values = {f.name: data[f.name] for f in fields(cls)} | {
+        values: dict[str, Any] = {f.name: data[f.name] for f in fields(cls)} | {
             "settings": components.from_groups(data["settings"], trust=trust),
             "scaler": Scaler(**data["scaler"]),
             "scale": ReturnScale(**data["scale"]),

@@ -8,8 +8,6 @@ from typing import Any
 from rlpo.agents.learning.hyperparameters import Hyperparameters
 from rlpo.envs.errors import InputError, call_with_keys
 
-GROUPS = ("agent", "policy", "critic", "risk")
-
 _OWN = {
     "policy": ("policies", "Dirichlet LogisticNormal TwoBook"),
     "critic": ("critics", "C51 QRDQN IQN"),

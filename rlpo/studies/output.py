@@ -20,6 +20,7 @@ from rlpo.studies.study import Findings
 MANIFEST = "study.json"
 _FILES = (MANIFEST, "results.csv", "claims.csv", "report.html")
 _GLUE = "\N{NO-BREAK SPACE}"
+_MET = {HOLDS: "yes", FAILS: "no", UNDECIDED: "unclear"}
 _TINY = "size=tiny only shows that the study runs. Do not quote its figures."
 _READING = (
     "Brackets hold 95% intervals. A claim holds if every interval lies inside the claimed range, "
@@ -75,7 +76,8 @@ def print_findings(findings: Findings, record: Mapping[str, Any], folder: Path) 
             f"{number}. {claim.verdict.upper()}: {claim.statement} ({claim.source})", 0, 3
         )
         for check in claim.checks:
-            lines += wrapped(f"{check.quantity}: {check.measured}; claimed {check.claimed}", 5, 2)
+            met = f"{check.claimed}? {_MET[check.verdict].capitalize()}."
+            lines += wrapped(f"{check.quantity}: {check.measured}. Is it {met}", 5, 2)
     lines += ["", *wrapped(_headline(findings)), *findings.data_notes]
     print_notes(lines, _warnings(findings, record))
     tables = f"Tables: results.csv and claims.csv in {folder}"
@@ -111,11 +113,12 @@ def _report(findings: Findings, record: Mapping[str, Any]) -> str:
             "Measured": check.measured.replace(" (", _GLUE + "(").replace(
                 " to ", f"{_GLUE}to{_GLUE}"
             ),
+            "Met": _MET[check.verdict],
         }
         for number, claim in enumerate(findings.claims, 1)
         for i, check in enumerate(claim.checks)
     ]
-    tones = {HOLDS: "good", FAILS: "bad"}
+    tones = {HOLDS: "good", FAILS: "bad", _MET[FAILS]: "bad"}
     summary = [
         Notes([_headline(findings), findings.setup[0]], tone="verdict"),
         Notes(_warnings(findings, record), "Warnings", "warning"),

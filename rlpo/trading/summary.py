@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import pandas as pd
 
 from rlpo.envs.calendar import iso
+from rlpo.output import print_notes, print_table
 from rlpo.trading.allocation import TradePlan
-from rlpo.trading.output import print_notes, print_table
 
 _COLUMNS = {
     "weight": ("target", ".2%"),

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from rlpo.envs.calendar import frequency_name, iso
 from rlpo.envs.market import Market
+from rlpo.output import print_notes
 from rlpo.training.checkpoint import Description
 
 
@@ -16,8 +17,7 @@ def show_data(market: Market) -> None:
         f"{len(market.assets)} assets, {len(market)} {frequency_name(market.periods_per_year)} "
         f"rows, {iso(market.dates[0])} to {iso(market.dates[-1])}."
     )
-    for note in market.notes:
-        print(note)
+    print_notes(market.notes, [])
     for warning in market.warnings:
         print(f"warning: {warning}", file=sys.stderr)
     sys.stdout.flush()
