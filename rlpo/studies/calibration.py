@@ -73,14 +73,13 @@ def _claims(results: pd.DataFrame) -> list[Claim]:
     regret, sharpe, radius = (_by_cell(results, x) for x in ("regret_bp", "sharpe", "radius"))
     validations = ("validation_sharpe", "validation_cvar")
     family = 2 * len(validations) * len(_CELLS)
-    leads = []
+    in_cvar, in_sharpe = [], []
     for rule in validations:
         saved = smallest(mean_of(t[rule] - t["credible"], family) for t in regret.values())
         gained = smallest(mean_of(t["credible"] - t[rule], family) for t in sharpe.values())
-        leads += [
-            Check(f"CVaR saved against {rule} in the worst cell, bp", saved, above=0, form=".1f"),
-            Check(f"Sharpe gained on {rule} in the worst cell", gained, above=0, form=".3f"),
-        ]
+        where = f"against {rule} in the worst cell"
+        in_cvar.append(Check(f"CVaR saved {where}, bp", saved, above=0, form=".1f"))
+        in_sharpe.append(Check(f"Sharpe gained {where}", gained, above=0, form=".3f"))
     near, tracks, ahead = [], [], []
     for cell in _BY_ASSETS:
         table, where, family = regret[cell], f"at K = {cell[0]}", len(_BY_ASSETS)
@@ -97,9 +96,8 @@ def _claims(results: pd.DataFrame) -> list[Claim]:
             "section 11.6",
             near,
         ),
-        Claim(
-            "It beats 24-month validation at every size, in CVaR and Sharpe.", "section 11.6", leads
-        ),
+        Claim("It beats 24-month validation in CVaR at every size.", "section 11.6", in_cvar),
+        Claim("It does so in Sharpe ratio too.", "section 11.6", in_sharpe),
         Claim(
             "Validation costs less as the window grows.",
             "section 11.6",

@@ -76,8 +76,8 @@ def print_findings(findings: Findings, record: Mapping[str, Any], folder: Path) 
             f"{number}. {claim.verdict.upper()}: {claim.statement} ({claim.source})", 0, 3
         )
         for check in claim.checks:
-            met = f"{check.claimed}? {_MET[check.verdict].capitalize()}."
-            lines += wrapped(f"{check.quantity}: {check.measured}. Is it {met}", 5, 2)
+            met = f"claimed {check.claimed}: {_MET[check.verdict]}"
+            lines += wrapped(f"{check.quantity}: {check.measured}; {met}", 5, 2)
     lines += ["", *wrapped(_headline(findings)), *findings.data_notes]
     print_notes(lines, _warnings(findings, record))
     tables = f"Tables: results.csv and claims.csv in {folder}"
