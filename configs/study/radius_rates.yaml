@@ -1,2 +1,2 @@
 name: radius_rates
-replicates: {tiny: 10, default: 200, full: 2000}
+replicates: {tiny: 8, default: 200, full: 2000}

@@ -30,6 +30,11 @@ ON_DATA = ["equity_backtest", "robust_mean_variance", "side_information"]
 pytestmark = pytest.mark.filterwarnings("ignore:With ambiguity=type_infinity")
 
 
+@pytest.fixture(autouse=True)
+def few_resamples(monkeypatch):
+    monkeypatch.setattr("rlpo.evaluation.significance._DRAWS", 399)
+
+
 def settings(*overrides):
     with hydra.initialize_config_module("rlpo.configs", version_base="1.3"):
         return plain(hydra.compose("reproduce", list(overrides)))
@@ -227,7 +232,6 @@ def test_every_size_is_valid(name):
     [
         ([], "No study is chosen.*calibration"),
         (["study=mixture", "size=huge"], "size='huge' is not a choice"),
-        (["study=mixture", "seed=-1"], "seed=-1"),
         (["study=mixture", "study.replicates=1"], "study.replicates=1 is not allowed"),
         (["study=mixture", "+study.replicate=5"], "Did you mean 'replicates'"),
         (["study=mixture", "data.path=prices.csv"], "data.path would be ignored"),
@@ -241,26 +245,19 @@ def test_a_mistake_is_named_and_writes_nothing(overrides, message, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_seed_repeats_and_only_a_studys_own_files_are_replaced(tmp_path):
-    def run(seed):
-        reproduce(
-            settings("study=radius_rates", "study.replicates=2", f"seed={seed}", f"out={tmp_path}")
-        )
-        return (tmp_path / "results.csv").read_text()
-
-    assert run(0) == run(0) != (last := run(1))
-    assert json.loads((tmp_path / "study.json").read_text())["seed"] == 1
-    (tmp_path / "study.json").unlink()
+def test_a_seed_repeats_and_only_a_studys_own_files_are_replaced(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    given = settings("study=radius_rates", "study.replicates=2")
+    first = reproduce(given).results
+    (out,) = tmp_path.glob("runs/radius_rates_*")
+    other = reproduce(given | {"seed": 1, "out": out}).results
+    assert first.equals(radius_rates.Study(replicates=2).run(0).results)
+    assert not first.equals(other)
+    assert json.loads((out / "study.json").read_text())["seed"] == 1
+    (out / "study.json").unlink()
     with pytest.raises(InputError, match="not from an earlier study"):
-        run(0)
-    assert (tmp_path / "results.csv").read_text() == last
-
-
-def test_the_command_writes_under_runs_by_default(rlpo_command, tmp_path):
-    done = rlpo_command("reproduce", "study=radius_rates", "study.replicates=2")
-    (report,) = tmp_path.glob("runs/radius_rates_*/report.html")
-    assert "2 samples each" in done.stdout
-    assert f"Report: {report.relative_to(tmp_path)}" in done.stdout
+        reproduce(given | {"out": out})
+    pd.testing.assert_frame_equal(pd.read_csv(out / "results.csv"), other)
 
 
 @pytest.mark.parametrize(

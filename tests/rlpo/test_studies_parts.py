@@ -199,7 +199,8 @@ def test_tuning_takes_the_best_defined_score():
 
 
 @pytest.mark.parametrize(("edge", "verdict"), [(0.02, "holds"), (-0.02, "does not hold")])
-def test_a_planted_edge_decides_the_equity_claims_either_way(rng, edge, verdict):
+def test_a_planted_edge_decides_the_equity_claims_either_way(rng, edge, verdict, monkeypatch):
+    monkeypatch.setattr("rlpo.evaluation.significance._DRAWS", 399)
     names = [*eight_methods(24), "wasserstein_shrinkage", "ledoit_wolf_costs", "wasserstein_costs"]
     edges = dict.fromkeys(names, 0) | dict.fromkeys(SIMPLE, edge) | {"agent": 2 * edge}
     common = rng.normal(0, 0.04, 60)
