@@ -35,7 +35,7 @@ class Plan:
 
 
 class Actor(nn.Module):
-    """Starts at inverse volatility and learns a departure from it, with a head per candidate."""
+    """Starts at equal weight and learns a departure from it, with a head per candidate."""
 
     def __init__(self, shape: Shape, policy: Policy) -> None:
         super().__init__()
@@ -57,11 +57,9 @@ class Actor(nn.Module):
         departure = (scores - scores.mean(-1, keepdim=True)).square() / 4
         saturation = ((departure + keep.square() + trim.square()) * mask).mean()
         saturation = saturation + whole[:2].square().mean()
-        prior = -features.volatility.log()
-        scores = scores + prior
         if cash:
             # Cash starts with about 5% of the wealth, whatever the number of assets.
-            invested = prior.masked_fill(~mask, -30).logsumexp(-1)
+            invested = mask.sum(-1).clamp(min=1).to(scores.dtype).log()
             cash_score = (invested - 3 + whole[0]).expand(n_books, -1, -1)
             scores = torch.cat([scores, cash_score[..., None]], -1)
             mask, names = nn.functional.pad(mask, (0, 1), value=True), (*names, "")

@@ -9,6 +9,8 @@ from rlpo.envs.features import ASSET_FEATURES, MARKET_FEATURES, Features
 
 _LOADING_GAIN = 3.0
 """Loadings start at zero while other weights do not, so they are made to move faster."""
+_LEAK = 0.1
+"""Noisy returns push all units down together early on. Without a leak they would never recover."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,6 @@ class Encoder(nn.Module):
         share = present.mT / present.sum(1, keepdim=True).clamp(min=1)
         pooled = [(share @ own)[:, 0], own.max(1).values, signals]
         context = self.context(torch.cat(pooled, -1))
-        assets = (self.mix(own) + context[:, None]).relu()
+        assets = nn.functional.leaky_relu(self.mix(own) + context[:, None], _LEAK)
         market = torch.cat([(share @ assets)[:, 0], features.market], -1)
         return torch.cat([assets, features.asset], -1), market

@@ -12,8 +12,8 @@ from rlpo.agents.learning.losses import Losses
 from rlpo.envs.arrays import Array
 from rlpo.envs.periods import Periods, map_arrays
 
-_ACTOR_WARM_UP = 100
-"""Steps over which the actor's rate rises: at first the critic has nothing to teach it."""
+_WARM_UPS = (100, 30)
+"""Steps over which the actor's and the critic's rates rise. The critic has to lead."""
 _RATE_DECAY = 200
 _RESTART_CHANCE = 0.01
 _LEAST_AVERAGING_RATE = 0.005
@@ -87,8 +87,8 @@ class Learner:
     def _update(self) -> None:
         # No schedule may depend on the total number of steps, or a run could not be extended.
         rate = self.blueprint.settings.learning_rate * (1 + self.steps / _RATE_DECAY) ** -0.5
-        actor, critic = self._optimiser.param_groups
-        actor["lr"], critic["lr"] = rate * min(self.steps / _ACTOR_WARM_UP, 1), rate
+        for group, warm_up in zip(self._optimiser.param_groups, _WARM_UPS, strict=True):
+            group["lr"] = rate * min(self.steps / warm_up, 1)
         self._optimiser.step()
         averaging = max(4 / (self.steps + 3), _LEAST_AVERAGING_RATE)
         torch._foreach_lerp_(self._averaged, [*self._actor, *self._critic], averaging)

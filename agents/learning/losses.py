@@ -150,10 +150,16 @@ class Losses:
         return Law(operator(reward, atoms, future.probs, alive), future.probs), holdings
 
     def _explore(self, weights: Tensor, eligible: Tensor) -> Tensor:
-        """Move a random part of the way towards a random, concentrated portfolio."""
+        """Move a random part of the way towards a random portfolio.
+
+        A trusting candidate tries concentrated ones. A cautious one looks all around its own:
+        costs make its value peak there, and a look to one side would mistake that for a slope.
+        """
+        trust = self._networks.critic.trust
+        centre, reach = (1 - trust) * (weights.abs() + 1e-6).log(), 0.5 + 2.5 * trust
 
         def book() -> Tensor:
-            return masked_softmax(3 * torch.randn_like(weights), eligible)
+            return masked_softmax(centre + reach * torch.randn_like(weights), eligible)
 
         def share() -> Tensor:
             return torch.rand_like(weights[..., :1])
