@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
@@ -29,15 +30,17 @@ from rlpo.training.schedule import Schedule
 COPIES = 1024
 
 
-def seconds(work: Callable[[], object], repeats: int, rounds: int = 5) -> float:
-    """The quickest of a few rounds, per call."""
-    times = []
-    for _ in range(rounds):
+def seconds(*works: Callable[[], object], repeats: int, rounds: int) -> list[float]:
+    """Each work's quickest round, per call. They take turns, so that all meet the same noise."""
+
+    def once(work: Callable[[], object]) -> float:
         start = time.perf_counter()
         for _ in range(repeats):
             work()
-        times.append((time.perf_counter() - start) / repeats)
-    return min(times)
+        return (time.perf_counter() - start) / repeats
+
+    times = [[once(work) for work in works] for _ in range(rounds)]
+    return list(map(min, zip(*times, strict=True)))
 
 
 def random_market(rows: int, n_assets: int) -> rlpo.Market:
@@ -74,10 +77,14 @@ def envs() -> None:
     a, h, r, x, i = map(torch.tensor, (actions, held, returns, table, rows))
     vector.reset(seed=0)
 
-    one = seconds(lambda: single.step(actions[0]), 490)
-    bare_one = seconds(lambda: bare_step(np, actions[0], held[0], returns[7], table[7]), 490)
-    many = seconds(lambda: vector.step(actions), 100)
-    bare_many = seconds(lambda: bare_step(torch, a, h, r[i], x[i]), 100)
+    one, bare_one, many, bare_many = seconds(
+        lambda: single.step(actions[0]),
+        lambda: bare_step(np, actions[0], held[0], returns[7], table[7]),
+        lambda: vector.step(actions),
+        lambda: bare_step(torch, a, h, r[i], x[i]),
+        repeats=60,
+        rounds=40,
+    )
     print_table(
         f"Envs; the single one takes {1 / one:,.0f} steps a second",
         ["Ratio", "Measured", "Target"],
@@ -118,20 +125,24 @@ def training() -> None:
         patch.object(Losses, "__call__", timed(Losses.__call__)),
         patch.object(torch.Tensor, "backward", timed(torch.Tensor.backward)),
     ):
-        whole = seconds(lambda: fit(market, run_dir=folder, progress=False), 1, 1)
-    fused = seconds(learner.step, 30)
-    torch.set_num_threads(2)
-    two_threads = seconds(learner.step, 30)
-    torch.set_num_threads(1)
-    for group in learner._optimiser.param_groups:
-        group["fused"] = False
+        (whole,) = seconds(lambda: fit(market, run_dir=folder, progress=False), repeats=1, rounds=1)
+
+    def step(threads: int = 1, fused: bool = True) -> None:
+        torch.set_num_threads(threads)
+        for group in learner._optimiser.param_groups:
+            group["fused"] = fused
+        learner.step()
+
+    fused, two_threads, plain = seconds(
+        step, lambda: step(threads=2), lambda: step(fused=False), repeats=10, rounds=20
+    )
     print_table(
         "Training on the sample",
         ["Ratio", "Measured"],
         [
             ["forward and backward passes / all of `fit`", f"{passes / whole:.2f}"],
             ["a step on two threads / on one", f"{two_threads / fused:.2f}"],
-            ["a step with plain AdamW / fused", f"{seconds(learner.step, 30) / fused:.2f}"],
+            ["a step with plain AdamW / fused", f"{plain / fused:.2f}"],
         ],
     )
 
@@ -139,10 +150,11 @@ def training() -> None:
 def compiling() -> None:
     """Whether `torch.compile` pays within a default training."""
     learner = new_learner(rlpo.load_market(), rlpo.Rules())
-    eager = seconds(learner.step, 30)
+    (eager,) = seconds(learner.step, repeats=10, rounds=10)
     for network in (learner.networks.actor, learner.networks.critic):
         network.compile()
-    first, compiled = seconds(learner.step, 3, 1), seconds(learner.step, 30)
+    (first,) = seconds(learner.step, repeats=3, rounds=1)
+    (compiled,) = seconds(learner.step, repeats=10, rounds=10)
     whole = (3 * first + Schedule.steps * compiled) / (Schedule.steps * eager)
     print_table(
         "torch.compile on the actor and the critic",
@@ -158,13 +170,15 @@ def measure_size(rows: int, n_assets: int, whole: bool) -> dict[str, float]:
     """Time per step and peak memory in this process; `whole` also trains and evaluates."""
 
     def peak() -> float:
-        unit = 2**30 if sys.platform == "darwin" else 2**20
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+        if sys.platform == "darwin":
+            return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
+        # On Linux that figure would start at the parent's.
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
 
     torch.set_num_threads(1)
     new_learner(random_market(300, 3), DAILY).step()
     imports, market = peak(), random_market(rows, n_assets)
-    step = seconds(new_learner(market, rlpo.Rules()).step, 4, 3)
+    (step,) = seconds(new_learner(market, rlpo.Rules()).step, repeats=4, rounds=5)
     if whole:
         with tempfile.TemporaryDirectory() as folder:
             run = rlpo.fit(market, steps=100, run_dir=folder, progress=False)

@@ -35,3 +35,10 @@ def clamp(x: Array, lower: Array, upper: Array) -> Array:
 def constant(x: Array) -> Array:
     """Return `x` cut off from its gradient."""
     return x if isinstance(x, np.ndarray) else x.detach()
+
+
+def descending(values: Array) -> Array:
+    """Sort along the last axis, from the largest."""
+    if namespace(values) is np:
+        return np.sort(values)[..., ::-1]
+    return values.sort(descending=True).values

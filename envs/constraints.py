@@ -4,8 +4,9 @@ The functions take NumPy arrays or torch tensors with any leading batch axes.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
-from rlpo.envs.arrays import Array, clamp, namespace, take
+from rlpo.envs.arrays import Array, clamp, descending, namespace, take
 
 _MAX_SWEEPS = 500
 
@@ -39,7 +40,7 @@ class Limits:
     max_turnover: float | None = None
     groups: tuple[Groups, ...] = ()
 
-    @property
+    @cached_property
     def is_simplex(self) -> bool:
         """Whether long-only weights within the budget are all allowed."""
         plain = self.max_short == 0 and self.max_turnover is None and not self.groups
@@ -108,10 +109,10 @@ class Limits:
         return target
 
     def _fill_budget(self, target: Array, lower: Array, upper: Array) -> Array:
-        if self.cash:
-            invested = clamp(target, lower, upper).sum(-1, keepdims=True).clip(0, 1)
-            return shift_to_sum(target, lower, upper, invested)
-        return shift_to_sum(target, lower, upper, 1.0)
+        invested = clamp(target, lower, upper).sum(-1, keepdims=True).clip(0, 1) if self.cash else 1
+        return (_shift_uncapped if self.is_simplex else shift_to_sum)(
+            target, lower, upper, invested
+        )
 
 
 def shift_to_sum(target: Array, lower: Array, upper: Array, total: Array) -> Array:
@@ -133,6 +134,19 @@ def shift_to_sum(target: Array, lower: Array, upper: Array, total: Array) -> Arr
     whole = missing >= gains
     steps = xp.where(whole, widths, (missing > 0) * missing / n_free.clip(min=1))
     return clamp(target + (kinks[..., :1] + steps.sum(-1, keepdims=True)), lower, upper)
+
+
+def _shift_uncapped(target: Array, lower: Array, upper: Array, total: Array) -> Array:
+    """`shift_to_sum`, at a third of the work, where each asset is either fixed or has no cap.
+
+    a = lower + max(x - t, 0),  t = max_n (sum of the n largest x - room) / n,  x = target - lower
+    """
+    xp, free = namespace(target), lower < upper
+    wanted = xp.where(free, target - lower, -1e30)
+    room = total - lower.sum(-1, keepdims=True)
+    counts = xp.arange(1, target.shape[-1] + 1, device=target.device)
+    threshold = xp.amax((descending(wanted).cumsum(-1) - room) / counts, -1)
+    return lower + (wanted - threshold[..., None]).clip(min=0) * free
 
 
 def _group_box(target: Array, lower: Array, upper: Array, layer: Groups) -> tuple[Array, Array]:

@@ -35,6 +35,18 @@ def test_simplex_projection_matches_hand_value():
     np.testing.assert_allclose(weights, [0.7, 0.3, 0])
 
 
+@pytest.mark.parametrize("cash", [False, True])
+@given(seed=st.integers(0, 2**31), share=st.sampled_from([0, 0.5, 1]))
+def test_the_shortcut_without_caps_equals_the_general_projection(cash, seed, share):
+    rng, limits = np.random.default_rng(seed), Rules(cash=cash).limits(ASSETS)
+    target, holdings = rng.normal(0.1, 0.5, 6), rng.dirichlet(np.ones(7))[:6]
+    tradable = rng.random(6) < share
+    box = limits.box(holdings, tradable & (rng.random(6) < 0.8), tradable)
+    total = min(target.clip(*box).sum(), 1) if cash else 1
+    expected = shift_to_sum(target, *box, total)
+    np.testing.assert_allclose(limits.project(target, holdings, *box), expected, atol=1e-12)
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_caps_and_disjoint_groups_give_the_nearest_portfolio(seed):
     target = np.random.default_rng(seed).normal(0.1, 0.4, 6)
