@@ -16,7 +16,8 @@ from rlpo.envs.rules import Rules
 from rlpo.settings import plain
 
 FOLDER = files("rlpo.configs") / "baselines"
-NAMES = sorted({path.name.removesuffix(".yaml") for path in FOLDER.iterdir()} - {"all", "default"})
+NOT_METHODS = {"all", "default", "reference"}
+NAMES = sorted({path.name.removesuffix(".yaml") for path in FOLDER.iterdir()} - NOT_METHODS)
 RETURNS = pd.DataFrame(
     np.random.default_rng(0).normal(0.0005, 0.01, (1200, 4)),
     index=pd.bdate_range("2015-01-01", periods=1200),

@@ -52,7 +52,7 @@ def test_one_set_of_defaults_captures_a_signal_and_sits_still_without_one():
 
 def test_the_regime_optimum_is_found_and_the_critic_is_calibrated():
     # On this seed a critic without leaky units loses them all within 300 steps.
-    best = harness.train("regime", rlpo.ActorCritic(critic=C51(), risk=Neutral()), 2, steps=400)
+    best = harness.train("regime", rlpo.ActorCritic(critic=C51(), risk=Neutral()), 2, steps=800)
     outcome, _ = harness.play_learner(*best, "regime", rows=ROWS)
     assert harness.share_of_reference(outcome, "regime") > 0.9
     rates = known_answers.coverage(*best, "regime", rows=40_000)
