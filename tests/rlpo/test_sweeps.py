@@ -255,6 +255,7 @@ def isolated(tmp_path):
     with tempfile.TemporaryDirectory() as short:  # the path of a socket has at most 107 bytes
         env = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
         env |= {"RAY_USAGE_STATS_ENABLED": "0", "RAY_TMPDIR": short}
+        env["RAY_worker_niceness"] = "0"  # by default, other tests would starve Ray's workers
         yield lambda *args: subprocess.run(
             [*ISOLATED, *args], cwd=tmp_path, env=env, check=True, timeout=600
         )
