@@ -12,7 +12,7 @@ class Schedule:
     Attributes:
         steps: gradient steps per fold.
         validate_every: steps between validations, each of which also saves a checkpoint.
-        threads: CPU threads of torch and BLAS. One is quickest for small networks, and lets a sweep
+        threads: CPU threads of torch and BLAS. A second gains little, and one lets a sweep
             use a core per job.
         fold: train only this walk-forward fold, counted from 0, so that folds can be jobs.
     """
