@@ -1,22 +1,21 @@
-"""Policies: how a network's outputs become a law of weights."""
+"""Policies: how a network's outputs become a law of weights.
+
+Torch is imported only once a law is asked for, so that a mistaken setting is refused at once.
+"""
+
+from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
-import torch
-from torch import Tensor
-
-from rlpo.agents.allocations import (
-    CONCENTRATION_FLOOR,
-    Allocation,
-    DirichletAllocation,
-    LogisticNormalAllocation,
-    TwoBookAllocation,
-    masked_softmax,
-)
 from rlpo.envs.errors import InputError, check_number
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from rlpo.agents.allocations import Allocation, DirichletAllocation
 
 
 @dataclass(frozen=True)
@@ -84,6 +83,8 @@ class LogisticNormal(Policy):
         check_number("policy.scale", self.scale, above=0, at_most=0.2)
 
     def allocation(self, given: PolicyInput) -> Allocation:
+        from rlpo.agents.allocations import LogisticNormalAllocation
+
         scale = (2 * given.knobs[0].sigmoid()).clamp(min=0.1) * self.scale
         return LogisticNormalAllocation(given.scores[0], scale, given.mask)
 
@@ -126,9 +127,11 @@ class TwoBook(Policy):
         return set(map(str, self.short_assets or ()))
 
     def allocation(self, given: PolicyInput) -> Allocation:
+        from rlpo.agents.allocations import TwoBookAllocation
+
         long_mask = short_mask = given.mask
         if names := self._short_names:
-            short = torch.tensor([name in names for name in given.names], device=long_mask.device)
+            short = given.mask.new_tensor([name in names for name in given.names])
             long_mask, short_mask = given.mask & ~short, given.mask & short
         return TwoBookAllocation(
             _dirichlet(given.scores[0], given.knobs[0], long_mask, self.precision),
@@ -138,6 +141,8 @@ class TwoBook(Policy):
 
 
 def _dirichlet(scores: Tensor, knob: Tensor, mask: Tensor, precision: float) -> DirichletAllocation:
-    total = precision * mask.sum(-1) * (3 * torch.tanh(knob / 3)).exp()
+    from rlpo.agents.allocations import CONCENTRATION_FLOOR, DirichletAllocation, masked_softmax
+
+    total = precision * mask.sum(-1) * (3 * (knob / 3).tanh()).exp()
     alpha = CONCENTRATION_FLOOR + total[..., None] * masked_softmax(scores, mask)
     return DirichletAllocation(alpha, mask)

@@ -148,7 +148,7 @@ def peer(name: str, market: rlpo.Market, budget: float, trial: float) -> list[ob
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trial-seconds", type=float, default=20)
+    parser.add_argument("--trial-seconds", type=float, default=15)
     trial_seconds = parser.parse_args().trial_seconds
     torch.set_num_threads(1)
     torch.optim.Adam([torch.zeros(1)])  # its first use imports for seconds, which no one should pay

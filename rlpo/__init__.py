@@ -6,6 +6,7 @@ Names that need torch or a solver are imported on first use, so that `--help` st
 import importlib
 from typing import TYPE_CHECKING
 
+from rlpo.agents.learning.settings import ActorCritic
 from rlpo.agents.protocol import Agent, SolveError
 from rlpo.envs.errors import InputError
 from rlpo.envs.exchange import Decision
@@ -14,7 +15,6 @@ from rlpo.envs.rules import Rules
 from rlpo.envs.split import Split
 
 if TYPE_CHECKING:
-    from rlpo.agents.learning.settings import ActorCritic
     from rlpo.baselines import default_baselines
     from rlpo.envs.data import load_market
     from rlpo.evaluation.comparison import compare
@@ -40,7 +40,6 @@ __all__ = [
 ]
 
 _LAZY = {
-    "ActorCritic": "rlpo.agents.learning.settings",
     "Run": "rlpo.training.run",
     "compare": "rlpo.evaluation.comparison",
     "default_baselines": "rlpo.baselines",

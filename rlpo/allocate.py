@@ -1,29 +1,28 @@
 """`rlpo allocate`: today's target weights, and the trades that reach them."""
 
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
+from rlpo.baselines import build_baselines, check_baselines
 from rlpo.cli import run_command
-from rlpo.envs.errors import InputError, call_with_keys, check_choice, check_number
+from rlpo.envs.errors import InputError, call_with_keys, check_number
+from rlpo.envs.rules import Rules
+from rlpo.files import user_path, write_csv
+from rlpo.output import output_path, print_notes
 from rlpo.settings import build_market, plain
 
 if TYPE_CHECKING:
     from rlpo.agents.protocol import Agent
     from rlpo.envs.market import Market
-    from rlpo.envs.rules import Rules
 
 
 def _allocate(settings: Mapping[str, Any], overrides: Iterable[str]) -> None:
     """Decide, write `out`, and print the portfolio."""
     _check(settings)
 
-    from rlpo.envs.rules import Rules
-    from rlpo.files import write_csv
-    from rlpo.output import output_path, print_notes
     from rlpo.trading.allocation import plan_trades
     from rlpo.trading.summary import print_allocation, print_downside
 
@@ -31,7 +30,7 @@ def _allocate(settings: Mapping[str, Any], overrides: Iterable[str]) -> None:
     if settings["run"] is not None:
         from rlpo.evaluation.sweep import open_entrants
 
-        entrants = open_entrants(Path(str(settings["run"])).expanduser(), trust=settings["trust"])
+        entrants = open_entrants(user_path(settings["run"]), trust=settings["trust"])
         groups = entrants.chosen.market_settings(settings, overrides)
     out = output_path(settings["out"], [settings["holdings"], *groups["data"].values()])
     rules = call_with_keys(Rules, "env", groups["env"])
@@ -67,15 +66,12 @@ def _check(settings: Mapping[str, Any]) -> None:
             f"One strategy is needed, but {', '.join(given) or 'none'} "
             f"{'are' if given else 'is'} named. Set run=FOLDER or 'baselines=[equal_weight]'."
         )
-    check_number("seed", settings["seed"], at_least=0, whole=True)
-    check_choice("device", str(settings["device"]).split(":")[0], ("auto", "cpu", "cuda", "mps"))
-    if settings["window"] is not None:
-        check_number("window", settings["window"], at_least=2, whole=True)
+    check_number("min_trade", settings["min_trade"], at_least=0)
+    check_number("lot", settings["lot"], at_least=0)
+    check_baselines(settings["baselines"])
 
 
-def _baseline(settings: Mapping[str, Any], market: "Market", rules: "Rules") -> tuple[str, "Agent"]:
-    from rlpo.baselines import build_baselines
-
+def _baseline(settings: Mapping[str, Any], market: "Market", rules: Rules) -> tuple[str, "Agent"]:
     agents, left_out = build_baselines(
         settings["baselines"], market, rules, window=settings["window"], seed=settings["seed"]
     )

@@ -34,6 +34,14 @@ def default_baselines(*, window: int | None = None) -> dict[str, Agent]:
     }
 
 
+def check_baselines(settings: object) -> None:
+    """Refuse a bad value for one of rlpo's own baselines. This needs no data and no solver."""
+    own = {f"{static.__name__}.{name}" for name in static.__all__ if name != "Skfolio"}
+    for name, entry in settings.items() if isinstance(settings, Mapping) else ():
+        if not isinstance(entry, Mapping) or str(entry.get("_target_")) in {*own, "None"}:
+            _agent(f"baselines.{name}", entry, {"window": None, "seed": 0})
+
+
 def build_baselines(
     settings: Mapping[str, Mapping[str, Any]] | None,
     market: Market,

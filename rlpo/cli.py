@@ -18,8 +18,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from rlpo.envs.errors import InputError, check_choice, suggestion
-from rlpo.envs.rules import Rules
+from rlpo.envs.errors import InputError, suggestion
+from rlpo.settings import check_shared_keys, plain
 
 CONFIG_MODULE = "rlpo.configs"
 
@@ -46,7 +46,7 @@ def run_command(name: str, task: Callable[[DictConfig], Any]) -> None:
         # A worker of a cluster stands elsewhere, and may not have the user's folder at all.
         start = hydra_config.runtime.cwd
         try:
-            _check_choices(config)
+            check_shared_keys(plain(config))
             with chdir(start if Path(start).is_dir() else "."):
                 return task(config)
         except InputError as error:
@@ -83,14 +83,12 @@ def quoted(text: str) -> str:
     return f"'{escaped}'"
 
 
-def _check_choices(config: DictConfig) -> None:
-    """Choices that would otherwise be checked only after a run, and torch with it, is loaded."""
-    if (rebalance := OmegaConf.select(config, "env.rebalance")) is not None:
-        Rules(rebalance=rebalance)
-    if (kind := OmegaConf.select(config, "data.kind")) is not None:
-        check_choice("data.kind", kind, ("auto", "prices", "returns"))
-    if (device := OmegaConf.select(config, "device")) is not None:
-        check_choice("device", str(device).split(":")[0], ("auto", "cpu", "cuda", "mps"))
+def job_folder(out: object) -> object:
+    """`out`, or in a sweep this job's own folder inside it."""
+    hydra_config = HydraConfig.get()
+    if hydra_config.mode != RunMode.MULTIRUN:
+        return out
+    return Path(str(hydra_config.sweep.dir if out is None else out), str(hydra_config.job.num))
 
 
 def _refuse_added_keys(command: str) -> None:

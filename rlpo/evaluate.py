@@ -1,7 +1,5 @@
 """`rlpo evaluate`: compare a run and the static baselines on the test rows."""
 
-import itertools
-import time
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -9,18 +7,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from rlpo.cli import run_command
-from rlpo.envs.errors import InputError, call_with_keys, check_choice, check_flag, check_number
-from rlpo.files import user_path
+from rlpo.cli import job_folder, run_command
+from rlpo.envs.errors import InputError, call_with_keys
+from rlpo.envs.rules import Rules
+from rlpo.envs.split import Split
+from rlpo.files import dated_folder, user_path
 from rlpo.settings import build_market, plain
 
 if TYPE_CHECKING:
     from rlpo.envs.market import Market
-    from rlpo.envs.rules import Rules
-    from rlpo.envs.split import Split
     from rlpo.evaluation.result import Evaluation
     from rlpo.evaluation.sweep import Entrants
 
@@ -46,14 +43,13 @@ def evaluate(settings: Mapping[str, Any], overrides: Iterable[str] = ()) -> "Eva
         settings: any of the command's keys as plain data, such as {"run": "runs/first"}.
         overrides: the keys of `data`, `env` and `split`, as typed, that replace the run's own.
     """
-    settings = _checked(settings)
-
-    from rlpo.envs.rules import Rules
-    from rlpo.envs.split import Split
+    from rlpo.baselines import check_baselines
     from rlpo.evaluation.output import check_folder
     from rlpo.evaluation.sweep import open_entrants
     from rlpo.report.terminal import print_summary
 
+    settings = {**_DEFAULTS, **settings}
+    check_baselines(settings["baselines"])
     entrants, groups = None, settings
     if settings["run"] is not None:
         entrants = open_entrants(user_path(settings["run"]), trust=settings["trust"])
@@ -69,35 +65,18 @@ def evaluate(settings: Mapping[str, Any], overrides: Iterable[str] = ()) -> "Eva
     return evaluation
 
 
-def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
-    for key in given:
-        check_choice("A key of evaluate", key, _DEFAULTS)
-    settings = {**_DEFAULTS, **given}
-    check_flag("in_sample", settings["in_sample"])
-    check_flag("trust", settings["trust"])
-    check_number("seed", settings["seed"], at_least=0, whole=True)
-    check_choice("device", str(settings["device"]).split(":")[0], ("auto", "cpu", "cuda", "mps"))
-    if settings["window"] is not None:
-        check_number("window", settings["window"], at_least=2, whole=True)
-    return settings
-
-
 def _out_folder(out: object, entrants: "Entrants | None") -> Path:
     if out is not None:
         return user_path(out)
-    if entrants is not None:
-        return entrants.home / "evaluation"
-    stem = time.strftime("baselines_%Y-%m-%d_%H-%M-%S")
-    folders = (Path("runs", stem if n == 1 else f"{stem}_{n}") for n in itertools.count(1))
-    return next(folder for folder in folders if not folder.exists())
+    return dated_folder("baselines_") if entrants is None else entrants.home / "evaluation"
 
 
 def _compare(
     settings: Mapping[str, Any],
     entrants: "Entrants | None",
     market: "Market",
-    rules: "Rules",
-    split: "Split",
+    rules: Rules,
+    split: Split,
 ) -> "Evaluation":
     """Line up the runs and the baselines, and keep all that the reader must be told of them."""
     from rlpo.baselines import build_baselines, default_baselines
@@ -141,12 +120,8 @@ def _compare(
 
 
 def _run(config: DictConfig) -> None:
-    hydra = HydraConfig.get()
     settings: dict[str, Any] = {"baselines": None} | plain(config)  # baselines=[] leaves no key
-    if hydra.mode == RunMode.MULTIRUN:
-        shared = hydra.sweep.dir if settings["out"] is None else settings["out"]
-        settings["out"] = Path(str(shared), str(hydra.job.num))
-    evaluate(settings, hydra.overrides.task)
+    evaluate(settings | {"out": job_folder(settings["out"])}, HydraConfig.get().overrides.task)
 
 
 def main() -> None:

@@ -4,7 +4,10 @@ import hashlib
 import itertools
 import os
 import re
+import tempfile
+import time
 import uuid
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -24,12 +27,22 @@ def user_path(text: object) -> Path:
     return Path(os.path.expanduser(str(text)))  # noqa: PTH111 (Path's raises on an unknown user)
 
 
+def dated_folder(prefix: str = "") -> Path:
+    """A folder under runs/ that is named for this moment, and does not exist yet."""
+    wanted = Path("runs", prefix + time.strftime("%Y-%m-%d_%H-%M-%S"))
+    return next(path for path in _numbered(wanted) if not os.path.lexists(path))
+
+
+def _numbered(wanted: Path) -> Iterator[Path]:
+    yield wanted
+    yield from (wanted.with_name(f"{wanted.name}_{number}") for number in itertools.count(2))
+
+
 def new_folder(wanted: Path) -> Path:
     """Make the folder, numbered if its name is taken. Two processes never get the same one."""
     try:
         wanted.parent.mkdir(parents=True, exist_ok=True)
-        for number in itertools.count(1):
-            path = wanted if number == 1 else wanted.with_name(f"{wanted.name}_{number}")
+        for path in _numbered(wanted):
             with suppress(FileExistsError):
                 path.mkdir()
                 break
@@ -58,6 +71,42 @@ def write_file(path: Path, content: bytes | str) -> None:
             f"Could not write {path}: {error.strerror}. What was there is unchanged. "
             "Free some space or choose another place, then run the command again."
         ) from error
+
+
+def check_writable(folder: Path) -> None:
+    """Refuse, before any work, an `out=` folder that can take no files."""
+    try:
+        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        if not nearest.is_dir():
+            raise InputError(f"{nearest} is a file, where a folder is needed. Choose another out=.")
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise _unwritable(folder, error) from error
+
+
+def write_files(
+    folder: Path, contents: Mapping[str, str | pd.DataFrame], stale: Iterable[str] = ()
+) -> None:
+    """Write every file aside, then move them in, so that a failure leaves the old set whole."""
+    try:
+        for name in contents:
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as aside:
+            for name, content in contents.items():
+                if isinstance(content, str):
+                    write_file(Path(aside, name), content)
+                else:
+                    write_csv(Path(aside, name), content)
+            for name in stale:
+                (folder / name).unlink(missing_ok=True)
+            for name in contents:
+                Path(aside, name).replace(folder / name)
+    except OSError as error:
+        raise _unwritable(folder, error) from error
+
+
+def _unwritable(folder: Path, error: OSError) -> InputError:
+    return InputError(f"Could not write to {folder}: {error.strerror}. Choose another out=.")
 
 
 def write_csv(path: Path, table: pd.DataFrame) -> None:

@@ -1,22 +1,18 @@
 """`rlpo reproduce`: run one of the papers' studies, and judge each of its claims."""
 
 import importlib
-import itertools
-import time
 import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from importlib import resources
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from rlpo.agents.protocol import SolveError
-from rlpo.cli import CONFIG_MODULE, run_command
-from rlpo.envs.errors import InputError, call_with_keys, check_choice, check_number
+from rlpo.cli import CONFIG_MODULE, job_folder, run_command
+from rlpo.envs.errors import InputError, call_with_keys, check_choice
+from rlpo.files import dated_folder, user_path
 from rlpo.settings import build_market, plain
 
 if TYPE_CHECKING:
@@ -29,13 +25,12 @@ def reproduce(settings: Mapping[str, Any]) -> "Findings":
     """Run the study of the composed `settings`, write its files, and print its claims."""
     size, seed, data = settings["size"], settings["seed"], settings["data"]
     check_choice("size", size, _SIZES)
-    check_number("seed", seed, at_least=0, whole=True)
     name, study = _build_study(settings.get("study"), size)
 
     from rlpo.studies import output
     from rlpo.studies.study import Simulation
 
-    out = _out_folder(settings["out"], name)
+    out = dated_folder(f"{name}_") if settings["out"] is None else user_path(settings["out"])
     output.check_folder(out)
     record = {"study": name, "size": size, "seed": seed, "keys": asdict(study)}
     with warnings.catch_warnings(record=True) as caught:
@@ -87,20 +82,9 @@ def _refuse_data(name: str, data: Mapping[str, Any]) -> None:
         )
 
 
-def _out_folder(out: object, name: str) -> Path:
-    if out is not None:
-        return Path(str(out)).expanduser()
-    stem = time.strftime(f"{name}_%Y-%m-%d_%H-%M-%S")
-    folders = (Path("runs", stem if n == 1 else f"{stem}_{n}") for n in itertools.count(1))
-    return next(folder for folder in folders if not folder.exists())
-
-
 def _run(config: DictConfig) -> None:
-    hydra, settings = HydraConfig.get(), plain(config)
-    if hydra.mode == RunMode.MULTIRUN:
-        shared = hydra.sweep.dir if settings["out"] is None else settings["out"]
-        settings["out"] = Path(str(shared), str(hydra.job.num))
-    reproduce(settings)
+    settings = plain(config)
+    reproduce(settings | {"out": job_folder(settings["out"])})
 
 
 def main() -> None:

@@ -11,7 +11,7 @@ from omegaconf import DictConfig
 
 from rlpo.agents.learning import components
 from rlpo.cli import run_command
-from rlpo.envs.errors import call_with_keys, check_flag, check_number
+from rlpo.envs.errors import call_with_keys
 from rlpo.envs.exchange import Exchange
 from rlpo.envs.rules import Rules
 from rlpo.envs.split import Split
@@ -72,9 +72,6 @@ def _one_of_many(settings: dict[str, Any]) -> list[Description]:
 def _train(
     settings: dict[str, Any], path: Path | None, *, shows_data: bool, stop_file: Path | None = None
 ) -> tuple[Path, list[Description]]:
-    check_number("seed", settings["seed"], at_least=0, whole=True)
-    check_flag("resume", settings["resume"])
-    check_flag("evaluate", settings["evaluate"])
     rules = call_with_keys(Rules, "env", settings["env"])
     split = call_with_keys(Split, "split", settings["split"])
     schedule = call_with_keys(Schedule, "train", settings["train"])

@@ -23,7 +23,10 @@ from rlpo.training.folder import flatten
 HERE = Path(__file__).parent
 PINNED = HERE / "public_surface.txt"
 PACKAGES = ["rlpo", "rlpo.envs", "rlpo.agents.static"]
-MODULES_OF_CLASSES = [f"rlpo.agents.{m}" for m in ("policies", "allocations", "critics", "risk")]
+MODULES_OF_CLASSES = [
+    f"rlpo.agents.{module}"
+    for module in ("policies", "allocations", "critics", "critic_heads", "risk")
+]
 
 
 def python_surface():

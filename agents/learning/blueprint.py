@@ -14,8 +14,7 @@ from rlpo.agents.learning import components
 from rlpo.agents.learning.actor import Actor
 from rlpo.agents.learning.critic_network import CriticNetwork
 from rlpo.agents.learning.encoder import Shape
-from rlpo.agents.learning.hyperparameters import Candidate
-from rlpo.agents.learning.settings import ActorCritic
+from rlpo.agents.learning.settings import ActorCritic, Candidate
 from rlpo.agents.risk import CVaR, RiskMeasure, WorstCase
 from rlpo.envs import accounting
 from rlpo.envs.arrays import Array, Floats

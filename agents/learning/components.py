@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, fields
 from typing import Any
 
-from rlpo.agents.learning.hyperparameters import Hyperparameters
+from rlpo.agents.learning.settings import ActorCritic
 from rlpo.envs.errors import InputError, call_with_keys
 
 _OWN = {
@@ -19,7 +19,7 @@ _OWN = {
 _RISK_KEYS = {"weight": "risk_weight", "shift": "shift", "guard": "guard"}
 
 
-def to_groups(settings: Hyperparameters) -> dict[str, dict[str, Any]]:
+def to_groups(settings: ActorCritic) -> dict[str, dict[str, Any]]:
     """Return the settings as the four config groups."""
     numbers = {f.name: getattr(settings, f.name) for f in fields(settings)}
     groups = {}
@@ -31,17 +31,13 @@ def to_groups(settings: Hyperparameters) -> dict[str, dict[str, Any]]:
     return {"agent": numbers, **groups}
 
 
-def from_groups(groups: Mapping[str, Any], *, trust: bool) -> Any:
+def from_groups(groups: Mapping[str, Any], *, trust: bool) -> ActorCritic:
     """Build the `ActorCritic` that the four config groups describe."""
-    risk = dict(groups["risk"])
+    entries = {group: dict(groups[group]) for group in _OWN}
+    risk = entries["risk"]
     numbers = {name: risk.pop(key) for key, name in _RISK_KEYS.items() if key in risk}
-    numbers |= {**groups["agent"], "risk": _component("risk", risk, trust)}
-    call_with_keys(Hyperparameters, "agent", numbers)  # a mistake here is found without torch
-
-    from rlpo.agents.learning.settings import ActorCritic
-
-    parts = {group: _component(group, groups[group], trust) for group in ("policy", "critic")}
-    return ActorCritic(**numbers, **parts)
+    parts = {group: _component(group, entry, trust) for group, entry in entries.items()}
+    return call_with_keys(ActorCritic, "agent", {**numbers, **groups["agent"], **parts})
 
 
 def _component(group: str, entry: Mapping[str, Any], trust: bool) -> Any:

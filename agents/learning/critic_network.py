@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from rlpo.agents.critics import Critic, ReturnScale, Summary, zero_linear
+from rlpo.agents.critic_heads import zero_linear
+from rlpo.agents.critics import Critic, ReturnScale, Summary
 from rlpo.agents.learning.encoder import Encoder, Shape
 from rlpo.envs.features import Features
 

@@ -1,7 +1,6 @@
 """An evaluation's folder. Its manifest says which files are ours, and only those are replaced."""
 
 import json
-import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import pandas as pd
 from rlpo.envs.calendar import iso
 from rlpo.envs.errors import InputError
 from rlpo.evaluation.result import Evaluation
-from rlpo.files import file_stem, write_csv, write_file
+from rlpo.files import check_writable, file_stem, write_files
 
 MANIFEST = "evaluation.json"
 REPORT = "report.html"
@@ -21,9 +20,8 @@ _ALWAYS_WRITTEN = (MANIFEST, REPORT, RETURNS, *(f"{table}.csv" for table in _TAB
 
 def check_folder(folder: Path, more_files: Iterable[str] = ()) -> None:
     """Refuse a folder in which saving would fail, or would overwrite a file of the user's."""
-    for path in (folder / "weights", folder, *folder.parents):
-        if path.exists() and not path.is_dir():
-            raise InputError(f"{path} is a file, where a folder is needed. Choose another out=.")
+    check_writable(folder)
+    check_writable(folder / "weights")
     ours = _own_files(folder)
     for name in (*_ALWAYS_WRITTEN, *more_files):
         if name not in ours and (folder / name).exists():
@@ -34,7 +32,7 @@ def check_folder(folder: Path, more_files: Iterable[str] = ()) -> None:
 
 
 def save_evaluation(evaluation: Evaluation, folder: Path) -> Path:
-    """Write every file aside, then move them in, so that a failure leaves the old set whole."""
+    """Replace an earlier evaluation's files, and return the report's path."""
     from rlpo.report.evaluation import evaluation_report
 
     tables = {RETURNS: evaluation.returns}
@@ -43,21 +41,7 @@ def save_evaluation(evaluation: Evaluation, folder: Path) -> Path:
     names = [*tables, REPORT]
     check_folder(folder, names)
     report, stale = evaluation_report(evaluation), _own_files(folder) - {*names, MANIFEST}
-    try:
-        (folder / "weights").mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as aside:
-            for name, table in tables.items():
-                write_csv(Path(aside, name), table)
-            write_file(Path(aside, REPORT), report)
-            write_file(Path(aside, MANIFEST), _manifest(evaluation, names))
-            for name in stale:
-                (folder / name).unlink(missing_ok=True)
-            for name in (MANIFEST, *names):
-                Path(aside, name).replace(folder / name)
-    except OSError as error:
-        raise InputError(
-            f"Could not write to {folder}: {error.strerror}. Choose another out=."
-        ) from error
+    write_files(folder, {MANIFEST: _manifest(evaluation, names), **tables, REPORT: report}, stale)
     return folder / REPORT
 
 

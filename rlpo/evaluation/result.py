@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from os import PathLike
+from os import PathLike, fspath
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,7 @@ from rlpo.evaluation import breakdown, significance, verdict
 from rlpo.evaluation.backtest import Backtest
 from rlpo.evaluation.breakdown import Seeds
 from rlpo.evaluation.learned import Calibration
+from rlpo.files import user_path
 
 AGENT = "agent"
 """The name of the strategy on trial."""
@@ -131,7 +132,7 @@ class Evaluation:
         """Write the tables and report.html into `folder`, and return the report's path."""
         from rlpo.evaluation.output import save_evaluation
 
-        return save_evaluation(self, Path(folder).expanduser())
+        return save_evaluation(self, user_path(fspath(folder)))
 
     def __repr__(self) -> str:
         from rlpo.report.terminal import summary_text

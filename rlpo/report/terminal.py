@@ -19,6 +19,7 @@ from rlpo.envs.exchange import Exchange
 from rlpo.evaluation.backtest import Backtest
 from rlpo.evaluation.comparison import Backtester
 from rlpo.evaluation.verdict import IN_SAMPLE
+from rlpo.output import printable
 
 if TYPE_CHECKING:
     from rlpo.evaluation.result import Evaluation
@@ -111,7 +112,7 @@ def _trimmed(text: str) -> str:
 
 def _text(words: str, style: str = "") -> Text:
     """Keep a user's text from being read as markup or from steering the terminal."""
-    return Text("".join(letter if letter.isprintable() else " " for letter in words), style)
+    return Text(printable(words), style)
 
 
 def _table(metrics: pd.DataFrame) -> Table:

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import tempfile
 import textwrap
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from rlpo.envs.errors import InputError
-from rlpo.files import write_csv, write_file
+from rlpo.files import check_writable, write_files
 from rlpo.output import print_notes
 from rlpo.report.page import Notes, Section, Table, render_page
 from rlpo.studies.claims import FAILS, HOLDS, OURS, UNDECIDED
@@ -30,13 +29,7 @@ _READING = (
 
 def check_folder(folder: Path) -> None:
     """Refuse, before any work, a folder in which saving would fail or overwrite a user's file."""
-    try:
-        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-        if not nearest.is_dir():
-            raise InputError(f"{nearest} is a file, where a folder is needed. Choose another out=.")
-        tempfile.TemporaryFile(dir=nearest).close()
-    except OSError as error:
-        raise _unwritable(folder, error) from error
+    check_writable(folder)
     taken = [folder / name for name in _FILES if (folder / name).exists()]
     if taken and not _is_ours(folder):
         raise InputError(
@@ -46,20 +39,16 @@ def check_folder(folder: Path) -> None:
 
 
 def save(findings: Findings, record: Mapping[str, Any], folder: Path) -> None:
-    """Write every file aside, then move them in, so that a failure leaves the old set whole."""
+    """Replace an earlier study's files."""
     check_folder(folder)
     manifest = {"rlpo_study": 1, **record, "warnings": list(findings.warnings)}
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as aside:
-            write_file(Path(aside, MANIFEST), json.dumps(manifest, indent=2) + "\n")
-            write_csv(Path(aside, "results.csv"), findings.results)
-            write_csv(Path(aside, "claims.csv"), _claims_frame(findings))
-            write_file(Path(aside, "report.html"), _report(findings, record))
-            for name in _FILES:
-                Path(aside, name).replace(folder / name)
-    except OSError as error:
-        raise _unwritable(folder, error) from error
+    contents: dict[str, str | pd.DataFrame] = {
+        MANIFEST: json.dumps(manifest, indent=2) + "\n",
+        "results.csv": findings.results,
+        "claims.csv": _claims_frame(findings),
+        "report.html": _report(findings, record),
+    }
+    write_files(folder, contents)
 
 
 def print_findings(findings: Findings, record: Mapping[str, Any], folder: Path) -> None:
@@ -159,7 +148,3 @@ def _is_ours(folder: Path) -> bool:
         return bool(json.loads((folder / MANIFEST).read_text(encoding="utf-8"))["rlpo_study"])
     except (OSError, ValueError, KeyError, TypeError):
         return False
-
-
-def _unwritable(folder: Path, error: OSError) -> InputError:
-    return InputError(f"Could not write to {folder}: {error.strerror}. Choose another out=.")

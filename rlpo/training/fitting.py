@@ -1,7 +1,6 @@
 """Train an agent on a market, fold by fold, into a run folder."""
 
 import json
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
@@ -25,7 +24,7 @@ from rlpo.envs.market import Market
 from rlpo.envs.periods import Periods
 from rlpo.envs.rules import Rules
 from rlpo.envs.split import Fold, Split
-from rlpo.files import new_folder, user_path
+from rlpo.files import dated_folder, new_folder, user_path
 from rlpo.training import folder
 from rlpo.training.checkpoint import Checkpoint, Description
 from rlpo.training.interrupts import Stopped, StopRequest
@@ -122,7 +121,7 @@ class Job:
         with _isolated(self.schedule.threads):
             # The first stage finds every mistake that needs the data, before any file is made.
             stage = self._stage(folds, numbers[0], data)
-            path = path or new_folder(Path("runs", time.strftime("%Y-%m-%d_%H-%M-%S")))
+            path = path or new_folder(dated_folder())
             with (
                 folder.claim(path, self.config(), data, resume),
                 StopRequest(stop_file) as stop,

@@ -17,9 +17,7 @@ def show_data(market: Market) -> None:
         f"{len(market.assets)} assets, {len(market)} {frequency_name(market.periods_per_year)} "
         f"rows, {iso(market.dates[0])} to {iso(market.dates[-1])}."
     )
-    print_notes(market.notes, [])
-    for warning in market.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+    print_notes(market.notes, market.warnings, sys.stderr)
     sys.stdout.flush()
 
 

@@ -99,7 +99,9 @@ def test_one_sure_winner_among_thirty_gets_nearly_all_the_weight(policy):
     assert roll_out_candidates(learner, periods).weights[0, -1, 11] > 0.9
 
 
-@pytest.mark.parametrize("critic", CRITICS)
+@pytest.mark.parametrize(
+    "critic", [QRDQN(), *(pytest.param(c, marks=pytest.mark.slow) for c in (C51(), IQN()))]
+)
 def test_the_learned_critic_matches_the_shifted_operators_exact_fixed_point(critic):
     # Two observed states; the next row earns 1% after state 0 and loses 1% after state 1.
     transitions, rewards = np.array([[0.8, 0.2], [0.4, 0.6]]), np.array([0.01, -0.01])

@@ -12,9 +12,10 @@ from rlpo.envs.errors import InputError
 from rlpo.envs.market import Market
 from rlpo.envs.rules import Rules
 from rlpo.envs.split import Split
-from rlpo.evaluation import breakdown, learned, output
+from rlpo.evaluation import breakdown, learned
 from rlpo.evaluation.backtest import Backtest
 from rlpo.evaluation.comparison import compare
+from rlpo.files import write_file
 
 DAILY = Rules(rebalance="daily")
 
@@ -287,11 +288,13 @@ def test_a_users_file_of_the_same_name_is_not_overwritten(market, tmp_path):
 
 def test_a_failed_save_leaves_the_old_files_whole(market, tmp_path, monkeypatch):
     def full_disk(path, content):
-        raise OSError(28, "No space left on device")
+        if path.name == "report.html":
+            raise OSError(28, "No space left on device")
+        write_file(path, content)
 
     compare({"old": GOOD}, market).save(tmp_path)
     before = contents(tmp_path)
-    monkeypatch.setattr(output, "write_file", full_disk)
+    monkeypatch.setattr("rlpo.files.write_file", full_disk)
     with pytest.raises(InputError, match="No space left"):
         compare({"new": BAD}, market).save(tmp_path)
     assert contents(tmp_path) == before

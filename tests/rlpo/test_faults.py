@@ -8,6 +8,7 @@ import resource
 import shutil
 import signal
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -171,7 +172,14 @@ def test_a_second_process_is_refused_and_the_first_finishes(
     first = start(hook="step", call=5, send=signal.SIGSTOP)
     wait_for((tmp_path / "run/checkpoints/fold-0/best.safetensors").exists)
     assert "Another process is training" in command("train", *arguments, "resume=true", expect=2)
-    wait_for(lambda: os.kill(first.pid, signal.SIGCONT) or first.join(0.1) or not first.is_alive())
+
+    def has_ended():
+        # It may not have stopped yet, so it is woken until it ends, which may be at any moment.
+        with suppress(ProcessLookupError):
+            os.kill(first.pid, signal.SIGCONT)
+        return not first.is_alive()
+
+    wait_for(has_ended)
     assert ending(first)[0] == 0
     assert_same_run(tmp_path / "run", unbroken)
 

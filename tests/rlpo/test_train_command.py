@@ -70,7 +70,14 @@ def test_help_and_config_mistakes_import_neither_torch_nor_a_solver(tmp_path):
     cases += [[2, "train", "-m", "seed=0,1", "train.steps=0"]]
     for name in ("train", "evaluate", "allocate", "describe"):
         cases += [[0, name, "--help"], [2, name, "data.pth=x"]]
-    cases += [[2, name, "run=any", "env.rebalance=weakly"] for name in ("evaluate", "allocate")]
+    parts = ["critic.n_quantiles=1", "+critic.atoms=5", "policy.precision=0", "agent.width=0"]
+    cases += [[2, "train", mistake] for mistake in parts]
+    run = f"run={Path(__file__).parents[1] / 'formats/1/run'}"
+    for name in ("evaluate", "allocate"):
+        mistakes = ["env.rebalance=weakly", "env.cost_bp=-1", "trust=maybe", "window=1"]
+        cases += [[2, name, run, "data.path=prices.csv", mistake] for mistake in mistakes]
+        cases += [[2, name, "baselines=[wasserstein]", "baselines.wasserstein.radius=-1"]]
+    cases += [[2, "evaluate", run, "split.validation=2"], [2, "allocate", run, "lot=-1"]]
     done = subprocess.run(
         [sys.executable, "-c", LIGHT, json.dumps(cases)],
         cwd=tmp_path,
