@@ -93,7 +93,7 @@ class CriticNetwork(nn.Module):
         volatility, exposure = features.volatility * size, features.exposure * size
         equal = nn.functional.normalize(features.eligible.to(assets.dtype), p=1, dim=-1)
         later = forecast_variance(equal, volatility, exposure) * self.gamma**2 / (1 - self.gamma**2)
-        pace = unit * self.trust.clamp(min=_LEAST_PACE)
+        pace = self._pace()
         level, cash = pace[..., 0] * self.level(market).T.unflatten(0, (2, -1))
         return Outlook(
             assets=assets - equal[:, None] @ assets,
@@ -107,6 +107,14 @@ class CriticNetwork(nn.Module):
             exposure=exposure,
             later=later,
         )
+
+    @torch.no_grad()
+    def raise_level(self, amounts: Tensor) -> None:
+        """Add `amounts` [L] to each candidate's location, whatever the state."""
+        self.level.bias[: len(amounts)] += amounts / self._pace().flatten()
+
+    def _pace(self) -> Tensor:
+        return self.scale.unit * self.trust.clamp(min=_LEAST_PACE)
 
     def forward(self, outlook: Outlook, weights: Tensor) -> Summary:
         """Summarise weights [..., L, B, K]."""

@@ -39,6 +39,7 @@ class Learner:
     Each walker stands at a date and holds what each candidate's policy last bought.
 
     Attributes:
+        periods: the training periods, as tensors.
         average: the moving average of the networks, which is what is validated and deployed.
     """
 
@@ -50,7 +51,8 @@ class Learner:
         self._reseed()
         self.networks = Networks(blueprint).to(device)
         self.average = copy.deepcopy(self.networks).requires_grad_(False)
-        self.losses = Losses(blueprint, self.networks, on_device(periods, device))
+        self.periods = on_device(periods, device)
+        self.losses = Losses(blueprint, self.networks, self.periods)
         self._actor = list(self.networks.actor.parameters())
         self._critic = list(self.networks.critic.parameters())
         self._averaged: list[Tensor] = list(self.average.parameters())

@@ -130,6 +130,16 @@ class Losses:
         }
         return losses, logs, drifted[0]
 
+    @torch.no_grad()
+    def residuals(self, index: Tensor, weights: Tensor) -> Tensor:
+        """E T Z - E Z on realised returns, once `weights` [L, B, K] are held. -> [L, B]."""
+        critic = self._networks.critic
+        today, later = (self.stance(self._networks, self._periods, i) for i in (index, index + 1))
+        outlook = critic.outlook(today.features)
+        batch = _Batch(weights, today, outlook, later, critic.outlook(later.features))
+        location: Tensor = critic(outlook, weights).location
+        return self._backup(batch, weights)[0].mean - location
+
     def _backup(self, batch: _Batch, weights: Tensor) -> tuple[Law, Tensor]:
         """The Bellman target for these post-trade weights, and the holdings that they drift to.
 

@@ -18,6 +18,7 @@ from rlpo.training.board import Board
 from rlpo.training.checkpoint import Checkpoint, Description
 from rlpo.training.folder import checkpoint_path
 from rlpo.training.interrupts import Stopped, StopRequest
+from rlpo.training.level import levelled
 from rlpo.training.validation import Selection, roll_out_candidates, validation_score
 
 _LOG_EVERY = 10
@@ -138,6 +139,9 @@ class Trainer:
             )
             step, score, parameters = selection.kept(candidate)
             best = replace(self._describe(), step=step, validation_score=score)
+        if learner.steps == self._stage.steps:
+            seen = [part for part in (learner.periods, self._validation) if part is not None]
+            parameters = levelled(learner, parameters, seen)
         self._write("best", best, {"agent": parameters})
 
     def _save_last(self) -> None:

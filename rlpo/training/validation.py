@@ -22,7 +22,8 @@ CHECKPOINT_ERRORS = 2.0
 CANDIDATE_ERRORS = 2.5
 """A bolder candidate is considered only if it beats the most cautious by this many."""
 
-_SEGMENT = 128
+SEGMENT = 128
+"""Decisions in each of the stretches that a rollout walks side by side."""
 _BLOCKS = 20
 
 
@@ -61,7 +62,7 @@ def roll_out(
     return Rollout(in_order(returns), in_order(traded), in_order(weights))
 
 
-def roll_out_candidates(learner: Learner, periods: Periods, segment: int = _SEGMENT) -> Rollout:
+def roll_out_candidates(learner: Learner, periods: Periods, segment: int = SEGMENT) -> Rollout:
     """Deploy each candidate of the learner's averaged networks."""
 
     def decide(index: Tensor, holdings: Tensor) -> Tensor:
@@ -79,7 +80,7 @@ def roll_out_equal_weight(periods: Periods) -> Rollout:
         target: Tensor = periods.allowed(index, equal, holdings)
         return target
 
-    return roll_out(periods, decide, 1, _SEGMENT)
+    return roll_out(periods, decide, 1, SEGMENT)
 
 
 def validation_score(blueprint: Blueprint) -> Score:

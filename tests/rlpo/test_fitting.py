@@ -16,12 +16,12 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import rlpo
 from rlpo import InputError, Market, Rules, Run, Split
 from rlpo.agents.learning import objectives
-from rlpo.agents.risk import CVaR
+from rlpo.agents.risk import CVaR, Neutral, Wasserstein
 from rlpo.envs.exchange import Exchange
 from rlpo.evaluation.backtest import run_backtest
 from rlpo.training.checkpoint import Checkpoint
 from rlpo.training.validation import Selection
-from tests.markets import random_market, random_prices
+from tests.markets import random_market, random_prices, table
 from tests.runs import contents, same_tensors
 
 TINY = rlpo.ActorCritic(width=4, batch_size=4)
@@ -44,13 +44,30 @@ def folder(finished, tmp_path):
     return shutil.copytree(finished, tmp_path / "run")
 
 
+@pytest.mark.parametrize("split", ["holdout", "all"])
+@pytest.mark.parametrize(
+    ("risk", "value"),
+    [
+        (Neutral(), 0.01 / (1 - 0.9)),
+        (Wasserstein(0.02), (0.01 - 0.05 * 0.02) / (1 - 0.9 - 0.05)),
+    ],
+)
+def test_even_a_short_training_values_a_sure_return_exactly(tmp_path, split, risk, value):
+    market, rules = Market.from_returns(table(np.full((200, 2), 0.01))), Rules(rebalance="daily")
+    settings = {"rules": rules, "split": Split(kind=split), "agent": replace(TINY, risk=risk)}
+    agent = fit(tmp_path, market, steps=1, **settings).agent()
+    held = np.full(2, 0.5)
+    found = agent.downside(Exchange(market, rules).decision(150, held), held)["mean"]
+    assert found == pytest.approx(value, abs=5e-4)
+
+
 def test_later_prices_change_no_scaler_checkpoint_or_earlier_weight(tmp_path):
     prices, cut = random_prices(), 400
     changed = prices.copy()
     changed.iloc[cut + 1 :] *= random_prices(seed=1).iloc[cut + 1 :] / 100
     results = []
-    for name, table in [("first", prices), ("second", changed)]:
-        market = Market.from_prices(table)
+    for name, frame in [("first", prices), ("second", changed)]:
+        market = Market.from_prices(frame)
         run = fit(tmp_path / name, market, split=WALK)
         strategies = {"agent": run.agent(), **rlpo.default_baselines()}
         exchange = Exchange(market, Rules())
