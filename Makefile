@@ -27,7 +27,8 @@ lint: $(READY)
 	$(BIN)/mypy -p rlpo -p benchmarks
 	$(BIN)/lint-imports
 
-bench: $(READY)
+bench:
+	$(MAKE) install EXTRAS=$(EXTRAS),bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.static_speed
 	$(BIN)/python -m benchmarks.known_answers

@@ -1,8 +1,10 @@
 """Speed and growth, as ratios from one run."""
 
 import argparse
+import importlib.util
 import json
 import resource
+import runpy
 import subprocess
 import sys
 import tempfile
@@ -93,6 +95,36 @@ def envs() -> None:
             ["vector env's speed / single env's", f"{COPIES * one / many:.0f}", "at least 30"],
             ["vector env's time / bare tensors'", f"{many / bare_many:.2f}", "at most 3"],
         ],
+    )
+
+
+def finrl() -> None:
+    """The single env against FinRL's, on the same 2,500 days of 20 assets at 10 bp."""
+    if (package := importlib.util.find_spec("finrl")) is None:
+        print("\nFinRL is not installed, so its env is left out. Run `make install EXTRAS=bench`.")
+        return
+    # Importing the package would need its brokers' and data vendors' clients as well.
+    name = "env_portfolio_optimization"
+    source = Path(str(package.origin)).parent / "meta" / name / f"{name}.py"
+    market, action = random_market(2500, 20), np.full(21, 1 / 21)
+    prices = (1 + market.frame()).cumprod().rename_axis(index="date", columns="tic").stack()
+    ours = PortfolioEnv(market, DAILY, part="all")
+    with tempfile.TemporaryDirectory() as folder:
+        theirs = runpy.run_path(str(source))["PortfolioOptimizationEnv"](
+            prices.reset_index(name="close"),  # type: ignore[call-overload]
+            initial_amount=1e6,
+            comission_fee_pct=0.001,
+            features=["close"],
+            cwd=folder,
+        )
+        ours.reset(), theirs.reset()
+        our_step, their_step = seconds(
+            lambda: ours.step(action[1:]), lambda: theirs.step(action), repeats=20, rounds=20
+        )
+    print_table(
+        f"FinRL's PortfolioOptimizationEnv takes {1 / their_step:,.0f} steps a second",
+        ["Ratio", "Measured", "Target"],
+        [["single env's speed / FinRL's", f"{their_step / our_step:.0f}", "at least 300"]],
     )
 
 
@@ -217,7 +249,7 @@ def large() -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (envs, training, compiling, growth, large)}
+PARTS = {part.__name__: part for part in (envs, finrl, training, compiling, growth, large)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

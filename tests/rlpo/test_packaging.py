@@ -61,7 +61,7 @@ def test_every_library_that_is_imported_is_declared():
 def test_every_dependency_is_pinned_within_its_range():
     lines = (line.split("#")[0] for line in (ROOT / "constraints.txt").read_text().splitlines())
     pins = requirements(filter(None, lines))
-    extras = [PROJECT["optional-dependencies"][name] for name in ("dev", "ray", "tune")]
+    extras = [PROJECT["optional-dependencies"][name] for name in ("bench", "dev", "ray", "tune")]
     for group in (PROJECT["dependencies"], *extras):
         for name, allowed in requirements(group).items():
             (pin,) = pins[name]
