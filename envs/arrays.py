@@ -37,6 +37,13 @@ def constant(x: Array) -> Array:
     return x if isinstance(x, np.ndarray) else x.detach()
 
 
+def largest(values: Array) -> Array:
+    """The maximum of the last axis. [..., K] -> [..., 1]."""
+    if isinstance(values, np.ndarray):
+        return values.max(-1, keepdims=True)
+    return values.amax(-1, keepdim=True)
+
+
 def descending(values: Array) -> Array:
     """Sort along the last axis, from the largest."""
     if namespace(values) is np:

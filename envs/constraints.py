@@ -6,7 +6,7 @@ The functions take NumPy arrays or torch tensors with any leading batch axes.
 from dataclasses import dataclass
 from functools import cached_property
 
-from rlpo.envs.arrays import Array, clamp, descending, namespace, take
+from rlpo.envs.arrays import Array, clamp, descending, largest, namespace, take
 
 _MAX_SWEEPS = 500
 
@@ -136,17 +136,22 @@ def shift_to_sum(target: Array, lower: Array, upper: Array, total: Array) -> Arr
     return clamp(target + (kinks[..., :1] + steps.sum(-1, keepdims=True)), lower, upper)
 
 
-def _shift_uncapped(target: Array, lower: Array, upper: Array, total: Array) -> Array:
-    """`shift_to_sum`, at a third of the work, where each asset is either fixed or has no cap.
+def onto_simplex(target: Array, total: Array = 1.0) -> Array:
+    """Euclidean projection onto {a >= 0, sum a = total}.
 
-    a = lower + max(x - t, 0),  t = max_n (sum of the n largest x - room) / n,  x = target - lower
+    a = max(x - t, 0),  t = max_n (sum of the n largest x - total) / n
+
+    Shapes: target [..., K], total scalar or [..., 1] -> [..., K].
     """
-    xp, free = namespace(target), lower < upper
-    wanted = xp.where(free, target - lower, -1e30)
-    room = total - lower.sum(-1, keepdims=True)
-    counts = xp.arange(1, target.shape[-1] + 1, device=target.device)
-    threshold = xp.amax((descending(wanted).cumsum(-1) - room) / counts, -1)
-    return lower + (wanted - threshold[..., None]).clip(min=0) * free
+    counts = namespace(target).arange(1.0, target.shape[-1] + 1, device=target.device)
+    return (target - largest((descending(target).cumsum(-1) - total) / counts)).clip(min=0)
+
+
+def _shift_uncapped(target: Array, lower: Array, upper: Array, total: Array) -> Array:
+    """`shift_to_sum`, at a third of the work, where each asset is either fixed or has no cap."""
+    free = lower < upper
+    wanted = namespace(target).where(free, target - lower, -1e30)
+    return lower + onto_simplex(wanted, total - lower.sum(-1, keepdims=True)) * free
 
 
 def _group_box(target: Array, lower: Array, upper: Array, layer: Groups) -> tuple[Array, Array]:

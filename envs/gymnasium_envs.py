@@ -10,6 +10,7 @@ from gymnasium.vector.utils import batch_space
 
 from rlpo.envs import accounting
 from rlpo.envs.arrays import Array
+from rlpo.envs.constraints import onto_simplex
 from rlpo.envs.errors import InputError, check_choice, check_number
 from rlpo.envs.exchange import Exchange
 from rlpo.envs.features import CLIP
@@ -65,6 +66,8 @@ class _Simulator:
         self.action_space = gym.spaces.Box(-1.0, 1.0, (self.n_assets,))
         limits = exchange.limits
         self._reach = max(1.0, min(limits.upper.max(), 1 + limits.max_short), limits.max_short)
+        # Working out each day's bounds takes a fifth of a step, and most markets need none.
+        self._has_no_bounds = limits.is_simplex and not limits.cash and features.eligible.all()
 
     def observe(self, index: Array, holdings: Array) -> Array:
         observation: Array = self._table.take(index, axis=0)
@@ -78,7 +81,10 @@ class _Simulator:
         action = np.asarray(action, dtype=np.float64)
         if action.shape != holdings.shape or not np.isfinite(action).all():
             raise InputError(f"An action must be finite numbers of shape {holdings.shape}.")
-        target = self.periods.allowed(index, action * self._reach, holdings)
+        if self._has_no_bounds:
+            target = onto_simplex(action)
+        else:
+            target = self.periods.allowed(index, action * self._reach, holdings)
         net, traded, holdings = self.periods.step(index, target, holdings, wealth)
         info = {
             "weights": target,

@@ -54,11 +54,13 @@ def test_the_action_space_reaches_extreme_portfolios(settings, weights, reach):
     np.testing.assert_allclose(env.step(action)[-1]["weights"], weights, atol=1e-7)
 
 
+@pytest.mark.parametrize("gaps", [True, False])
 @pytest.mark.parametrize(
-    "settings", [{}, REALISTIC, {**REALISTIC, "fixed_fee": 0, "impact_bp": 0, "lag": 2}]
+    "settings",
+    [{}, {"cash": True}, REALISTIC, {**REALISTIC, "fixed_fee": 0, "impact_bp": 0, "lag": 2}],
 )
-def test_an_episode_ends_with_the_wealth_of_the_row_by_row_backtest(settings):
-    market, rules = ragged_market(), Rules(**settings)
+def test_an_episode_ends_with_the_wealth_of_the_row_by_row_backtest(settings, gaps):
+    market, rules = ragged_market() if gaps else random_market(400, 6), Rules(**settings)
     targets = np.random.default_rng(0).uniform(-0.4, 0.7, (90, 6))
     backtest = run_backtest(Scripted(*targets), Exchange(market, rules), 1)
     env = PortfolioEnv(market, rules, part="all", reward="log")
