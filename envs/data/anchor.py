@@ -59,7 +59,7 @@ def date_fitness(dates: Dates, label: str = "", column: int = 0) -> Fitness | No
     """Judge a column from its filled cells; None if it is no column of dates.
 
     Identifiers, prices and volumes can pass for dates written as numbers. Without a label that
-    says so, such a column must come first and run in order, in a calendar's steps.
+    says so, such a column must run in order, in a calendar's steps, and mostly come first.
     """
     stamps, named = dates.values[dates.found], DATE_ROLES.get(role(label), 0)
     is_trusted = role(label) in ("date", "year") or (named and not could_be_a_name(label))
@@ -68,7 +68,10 @@ def date_fitness(dates: Dates, label: str = "", column: int = 0) -> Fitness | No
     if not is_trusted and dates.certainty == 1:
         steps = np.diff(stamps) / DAY
         steps = steps[steps != 0]
-        if (column > 1 and not named) or not len(steps) or abs(np.sign(steps).mean()) < 0.8:
+        # Hardly anything but epoch time counts in whole minutes, wherever it stands.
+        is_epoch = dates.offsets is not None and (stamps == stamps.astype("M8[m]")).all()
+        is_placed = column <= 1 or named or (is_epoch and len(steps) >= 3)
+        if not is_placed or not len(steps) or abs(np.sign(steps).mean()) < 0.8:
             return None
         if dates.offsets is None and int(abs(np.median(steps))) not in _CALENDAR_STEPS:
             return None

@@ -45,6 +45,12 @@ def choose(layout: Layout, own: list[Column], kind: str) -> list[Column]:
         hinted = [c for c in own if c.role in ("", best.role) and hints_at_payouts(c.field)]
         if adjusted := [c for c in hinted if _moves_with(layout, c, best)]:
             return [replace(adjusted[-1], role="adjusted")]
+        # Vendors differ on whether such a factor multiplies or divides, and whether it cumulates.
+        if factors := [c.field for c in hinted if re.search("factor|因子", fold(c.field))]:
+            table.reading.warn(
+                f"{some(factors)} was not applied, so {best.field!r} may lack splits and "
+                "dividends. Add a column of adjusted closes."
+            )
     rivals = [column for column in ranked if _rank(column) == _rank(best)]
     if len({column.field for column in rivals}) > 1:
         numbers = [table.peek(column.index) for column in rivals]

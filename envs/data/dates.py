@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from rlpo.envs.arrays import Bools, Floats
 from rlpo.envs.data.numerals import PLAIN_NUMBER, is_text, matches, parse_numbers
 from rlpo.envs.data.reading import DATE_ORDERS
-from rlpo.envs.data.vocabulary import MONTH_NUMBERS, fold
+from rlpo.envs.data.vocabulary import MONTH_NUMBERS, WEEKDAYS, fold
 
 Stamps: TypeAlias = NDArray[np.datetime64]
 
@@ -26,11 +26,12 @@ DAY = np.timedelta64(1, "D")
 _STAMP = (
     r"^(?:=?[\"'])?(?P<day>.*?)(?:[T\s,_]+(?:-\s)?"
     r"(?P<clock>\d\d?:\d\d(?::\d\d(?:[.,:]\d+)?)?(?:\s*[AaPp]\.?[Mm]\.?)?|\d{6})"
-    r"\s*(?P<zone>(?:Z|[A-Z]{2,5})?\s*(?:[-+]\d\d?:?(?:\d\d)?)?)(?:\s+[\w/()]+)?)?\"?$"
+    r"\s*(?P<zone>(?:Z|[A-Z]{2,5})?\s*(?:[-+]\d\d?:?(?:\d\d)?)?)(?:\s+[\w/]+|\s+\(.*\))?)?\"?$"
 )
-_FILLERS = re.compile(
-    r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|er|of|de|del|m|г|r|年|月|日|년|월|일"  # noqa: RUF001
-)
+# As C and Java write it, the year follows the time: Fri Jan 12 16:00:00 EST 2024.
+_YEAR_LAST = r"^(.*\pL.* \d\d?) (\d\d?:\d\d:\d\d(?: [A-Z]{2,5}| [-+]\d{4})?) (\d{4})$"
+_RANGE = r"(?s)^.*\d{4}-\d\d-\d\d(?:/|\s+(?:to|-)\s+)(\d{4}-\d\d-\d\d).*$"
+_FILLERS = re.compile(r"st|nd|rd|th|er|of|de|del|m|г|r|年|月|日|년|월|일")  # noqa: RUF001
 _YEARS = range(1700, 2200)
 _THIS_YEAR = datetime.date.today().year
 
@@ -96,7 +97,11 @@ def parse_dates(cells: pa.Array, order: str = "auto") -> Dates:
 
 
 def _from_text(texts: pa.Array, order: str) -> Dates:
-    parts = pc.extract_regex(pc.if_else(matches(texts, r"^.{5,60}$"), texts, ""), _STAMP)
+    # A period is its last day. One range among other dates is a title's or a footer's.
+    if matches(texts, _RANGE).sum() > max(2, matches(texts, r"\d").sum() / 2):
+        texts = pc.replace_substring_regex(texts, _RANGE, r"\1")
+    texts = pc.if_else(matches(texts, r"^.{5,80}$"), texts, "")
+    parts = pc.extract_regex(pc.replace_substring_regex(texts, _YEAR_LAST, r"\1 \3 \2"), _STAMP)
     days = parts.field("day").dictionary_encode()
     dates = _days(days.dictionary.to_pylist(), order).at(np.asarray(days.indices))
     zones = parts.field("zone").dictionary_encode()
@@ -191,12 +196,18 @@ def _readings(text: str) -> tuple[int, ...]:
         quarter = re.findall(r"(?i)q(\d)", text)[0]
         year = re.sub(r"(?i)q\d|\W", "", text)
         return (_day(year, str(3 * int(quarter)), None),) * 3
+    if week := re.fullmatch(r"(\d{4})-?W(\d\d)", text, re.ASCII):
+        with suppress(ValueError):
+            text = str(datetime.date.fromisocalendar(int(week[1]), int(week[2]), 7))
     numbers = re.findall(r"[0-9]+", text)
     words = re.findall(r"[^\W\d_]+", text.lower())
     months = [str(MONTH_NUMBERS[fold(word)]) for word in words if fold(word) in MONTH_NUMBERS]
-    strange = any(fold(w) not in MONTH_NUMBERS and not _FILLERS.fullmatch(w) for w in words)
+    others = [word for word in words if fold(word) not in MONTH_NUMBERS]
+    strange = any(fold(word) not in WEEKDAYS and not _FILLERS.fullmatch(word) for word in others)
+    if len(numbers) == 3 and fold(text[:3]) in WEEKDAYS:  # 'mar' is also a Tuesday
+        months = []
     # 1,234.5 and 2020,12 are numbers.
-    if strange or (not words and not re.fullmatch(r"\d+(([-/ ]|\. ?)\d+){1,2}\.?", text)):
+    if strange or (not words and not re.fullmatch(r"\d+(([-/.] ?| )\d+){1,2}\.?", text)):
         numbers = []
     if months and len(numbers) == 1:
         return (_day(numbers[0], months[-1], None),) * 3

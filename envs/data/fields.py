@@ -67,9 +67,16 @@ def label_columns(layout: Layout, wanted: str | None = None, *, wide: bool = Fal
             names = {} if is_long else _asset_names(layout, fields, depth)
             return [Column(j, names.get(j, ""), fields[j], role(fields[j])) for j in columns]
     names = _plain_names(layout)
-    if not wide and (close := _close_by_numbers(layout)) is not None:
-        table.reading.note("The close was told from the open, high and low by the numbers alone.")
-        return [Column(j, "", names[j], "close" if j == close else "other") for j in columns]
+    if not wide and (closes := _close_by_numbers(layout)):
+        if wanted is None and closes[1:]:
+            raise InputError(
+                f"The columns are one asset's open, high, low and close, and the close is one of "
+                f"{some(names[j] for j in closes)}. Set data.column={closes[0] + 1} or "
+                f"data.column={closes[1] + 1}."
+            )
+        if wanted is None:
+            table.reading.note("The close was told from open, high and low by the numbers alone.")
+        return [Column(j, "", names[j], "close" if j in closes else "other") for j in columns]
     if is_long:
         return [Column(j, "", names[j], role(names[j])) for j in columns]
     if not wide and (compound := _compound(names)):
@@ -188,17 +195,17 @@ def _compound(names: dict[int, str]) -> list[Column]:
     return columns
 
 
-def _close_by_numbers(layout: Layout) -> int | None:
+def _close_by_numbers(layout: Layout) -> list[int]:
     table, columns = layout.table, list(layout.dates)
     words = {fold(table.label(j)) for j in columns}
     is_hinted = (
         not table.header or {"high", "low"} <= set(map(table.role, columns)) or {"h", "l"} <= words
     )
     if not 4 <= len(columns) <= bars.MAX_COLUMNS or (len(table) < _SURE_ROWS and not is_hinted):
-        return None
+        return []
     rows = np.arange(len(table))
     if layout.assets is not None:
         rows = np.flatnonzero(layout.assets == np.bincount(layout.assets).argmax())
     rows = rows[np.argsort(layout.row_dates.values[rows], kind="stable")][-2000:]
     found = bars.find_close(np.column_stack([table.peek(j)[rows] for j in columns]))
-    return None if found is None else columns[found]
+    return [columns[j] for j in found]

@@ -14,12 +14,13 @@ from rlpo.envs.arrays import Ints
 from rlpo.envs.data.anchor import HEAD_ROWS, NoDates, candidate_columns, date_fitness
 from rlpo.envs.data.dates import DAY, Dates, from_parts, parse_clock, parse_dates
 from rlpo.envs.data.grid import grids
+from rlpo.envs.data.month_grid import unfold_months
 from rlpo.envs.data.numerals import as_text, matches
 from rlpo.envs.data.reading import Reading, check_limit, some
 from rlpo.envs.data.sources import documents
 from rlpo.envs.data.structure import find_table, further_date_columns
 from rlpo.envs.data.table import Table, from_frame, from_parquet
-from rlpo.envs.data.vocabulary import FIELDS, fold, meaning
+from rlpo.envs.data.vocabulary import FIELDS, MONTH_NUMBERS, fold, meaning
 from rlpo.envs.errors import InputError
 
 _COUNTER = re.compile(r"(unnamed\d+|column\d+|index|level0|id|n[or]?|rows?|obs|lp|序号)?")
@@ -59,7 +60,7 @@ def layouts(
     if isinstance(source, pd.DataFrame | pd.Series):
         with reading.about(key):
             table = from_frame(source, reading)
-            layout = lay_out(table, _date_column(table, date_column), asset_column)
+            layout = lay_out(*unfold_months(table, _date_column(table, date_column)), asset_column)
         yield key, layout
         return
     for document in documents(source, key, reading):
@@ -69,7 +70,7 @@ def layouts(
                 column = _date_column(table, date_column)
             else:
                 table, column = _first_table(grids(document, reading, sheet), reading, date_column)
-            layout = lay_out(table, column, asset_column)
+            layout = lay_out(*unfold_months(table, column), asset_column)
         yield document.path.name, replace(layout, path=document.path)
 
 
@@ -157,6 +158,9 @@ def _row_dates(table: Table, column: int) -> tuple[Dates, list[int]]:
     if dates.form == "years" and "month" in by_role:
         used += [by_role[part] for part in ("month", "day") if part in by_role]
         parts = [table.peek(j) for j in used]
+        codes, names = table.names(by_role["month"])
+        spelled = np.array([MONTH_NUMBERS.get(fold(name), np.nan) for name in names])
+        parts[1] = np.where(np.isnan(parts[1]), spelled[codes], parts[1])
         dates = Dates(from_parts(*parts), "completed from the columns of month and day")
         if not dates.found.all():
             raise InputError(

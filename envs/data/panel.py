@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rlpo.envs.arrays import Floats
+from rlpo.envs.data import bars
 from rlpo.envs.data.choice import RETURN_ROLES, choose, corrected
 from rlpo.envs.data.dates import Dates
 from rlpo.envs.data.fields import Column, label_columns
@@ -115,6 +116,8 @@ def _read_layout(layout: Layout, choices: Choices, reading: Reading) -> Panel:
         by_asset = _with_field(layout, by_asset, choices.column)
     if choices.assets and set(by_asset) >= set(choices.assets):
         by_asset = {asset: by_asset[asset] for asset in choices.assets}
+    if not choices.assets and choices.column is None:
+        _refuse_volumes(layout, columns)
     days = cache(lambda dates: calendar_days(dates, layout.assets, reading))
     panel = Panel(pd.DataFrame())
     values: list[tuple[str, Dates, Floats]] = []
@@ -134,6 +137,17 @@ def _read_layout(layout: Layout, choices: Choices, reading: Reading) -> Panel:
     panel.values = to_frame(layout, values, reading)
     panel.quotes = to_frame(layout, quotes, Reading()) if quotes else None
     return panel
+
+
+def _refuse_volumes(layout: Layout, columns: list[Column]) -> None:
+    """Under labels that are not known, one asset's price and volume would pass for two assets."""
+    if not 1 < len(columns) <= bars.MAX_COLUMNS or any(column.field for column in columns):
+        return
+    if volumes := [c.asset for c in columns if bars.is_volume(layout.table.peek(c.index))]:
+        raise InputError(
+            f"{some(volumes)} moves like a volume, not like a price. Name the price with "
+            "data.column, or list the assets in data.assets."
+        )
 
 
 def _user_columns(layout: Layout, wanted: str) -> list[Column]:

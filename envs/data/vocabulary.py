@@ -41,7 +41,7 @@ _WORDS = {
         zamknięcie kurszamknięcia закрытие ценазакрытия 收盘价 收盘 收盤價 收盤 終値 종가 kapanış
         slutkurs stängningskurs sluttkurs lukkekurs päätöskurssi đóngcửa settle settlement
         last lasttrade lasttraded ltp dernier derniercours último ultimoprecio zuletzt letzter
-        ostatnio laatste şimdi senaste terakhir preult lastpric clot obsvalue""",
+        ostatnio laatste şimdi senaste terakhir lầncuối preult lastpric clot obsvalue""",
     "price": """price prices prc dlyprc mthprc prccd prccm nav navpershare netassetvalue
         indexlevel indexvalue priceindex kurs preis cours prix precio preço prezzo koers cena цена
         cotação cotización rücknahmepreis valeurliquidative valorliquidativo 单位净值 基準価額 价格
@@ -97,6 +97,15 @@ _MONTHS = (
     "november novembre noviembre novembro listopad listopada ноябрь ноября",
     "december dezember décembre diciembre dezembro dicembre grudzień grudnia декабрь декабря",
 )
+_WEEKDAYS = """monday tuesday wednesday thursday friday saturday sunday
+    montag dienstag mittwoch donnerstag freitag samstag sonntag
+    lundi mardi mercredi jeudi vendredi samedi dimanche
+    lunes martes miércoles jueves viernes sábado domingo
+    segunda terça quarta quinta sexta feira lunedì martedì mercoledì giovedì venerdì sabato domenica
+    maandag dinsdag woensdag donderdag vrijdag zaterdag zondag
+    poniedziałek wtorek środa czwartek piątek sobota niedziela
+    понедельник вторник среда четверг пятница суббота воскресенье пн чт пт сб вс
+    火 水 木 金 土 화 수 목 금 토"""
 CURRENCIES = (
     "USD|EUR|GBP|GBX|GBp|JPY|CHF|CAD|AUD|NZD|CNY|RMB|HKD|SGD|INR|KRW|BRL|MXN|SEK|NOK|DKK|PLN"
 )
@@ -127,6 +136,7 @@ _PREFIXES = [
     if fold(name)[:length] != "jui"
 ]
 MONTH_NUMBERS = dict(_PREFIXES)
+WEEKDAYS = {fold(name)[:length] for name in _WEEKDAYS.split() for length in range(2, 13)}
 
 
 @lru_cache(maxsize=4096)

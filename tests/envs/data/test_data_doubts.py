@@ -66,6 +66,13 @@ def test_firsts_of_months_are_told_by_their_even_steps(read, form):
         ("31122023", "31032024"),
         ("112/12/31", "113/03/31"),
         ("2023-12-31", "03/31/2024"),
+        ("Su 12/31/23", "Su 03/31/24"),
+        ("Sonntag, 31. Dezember 2023", "So., 31.03.2024"),
+        ("dimanche 31 déc. 2023", "dim. 31/03/2024"),
+        ("2023- 12- 31", "2024- 03- 31"),
+        ("2023-W52", "2024W13"),
+        ("Sun Dec 31 16:00:00 EST 2023", "Sun Mar 31 16:00:00 2024"),
+        ("Sun Dec 31 2023 00:00:00 GMT-0500 (Eastern Standard Time)", "Sun Mar 31 2024"),
     ],
 )
 def test_spellings_of_dates(read, spelled):
@@ -81,6 +88,42 @@ def test_epoch_time_before_1970_and_east_of_greenwich(read):
     days = pd.bdate_range("1969-12-01", "1973-12-01")
     assert read(dated(*days.as_unit("ms").asi8)).dates.equals(days)
     assert read(dated(*DAYS.tz_localize("Asia/Shanghai").as_unit("s").asi8)).dates.equals(DAYS)
+
+
+def test_a_tuesday_is_not_march(read):
+    market = read(dated("lun. 15/01/2024", "mar. 16/01/2024", "mer. 17/01/2024"))
+    assert list(market.dates.day) == [15, 16, 17]
+
+
+def test_a_period_is_its_last_day_but_a_footer_is_no_row(read):
+    weeks = pd.period_range("2024-01-01", periods=4, freq="W-FRI")
+    assert list(read(dated(*weeks)).dates.day) == [5, 12, 19, 26]
+    footer = " / From 2024-01-01 to 2024-01-31"
+    assert read(dated(*DAYS[:4]) + footer).dates.equals(DAYS[:4])
+
+
+def test_epoch_time_in_a_late_column_with_an_unknown_label(read):
+    rows = [f"{100 + i},{50 + i},{day.value}" for i, day in enumerate(DAYS[:5])]
+    market = read(" / ".join(["A,B,window_start", *rows]))
+    assert market.dates.equals(DAYS[:5])
+    assert market.assets == ("A", "B")
+
+
+def test_a_column_of_years_and_one_of_named_months(read):
+    market = read("Year,Month,A / 2023,December,100 / 2024,January,110")
+    assert list(market.dates.astype(str)) == ["2023-12-31", "2024-01-31"]
+
+
+@pytest.mark.parametrize("funds", [[], ["A", "B"]])
+def test_a_grid_of_years_by_months_is_a_monthly_series(read, funds):
+    header = "Year,Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep,Oct,Nov,Dec,YTD"
+    years = ["2024,3%,-4%,,,,,,,,,,,-1.1%", "2023,,,,,,,,,,,1%,-2%,-1.0%"]
+    if funds:
+        header, years = f"Fund,{header}", [f"{fund},{year}" for fund in funds for year in years]
+    returns = read(" / ".join([header, *years])).frame().dropna()
+    assert list(returns.columns) == (funds or ["p"])
+    assert list(returns.index.strftime("%y%m%d")) == ["231130", "231231", "240131", "240229"]
+    np.testing.assert_allclose(returns.iloc[:, -1], [0.01, -0.02, 0.03, -0.04])
 
 
 def test_times_of_day(read):
@@ -188,6 +231,34 @@ def test_bars_in_an_unknown_language_are_told_from_four_assets():
     )
     walks = pd.DataFrame([100, 101, 130, 80] * np.cumprod(1 + 0.01 * NOISE, axis=0), DAYS)
     assert len(load_market(walks).assets) == 4
+
+
+def test_a_bar_whose_close_cannot_be_told_from_its_open_is_refused():
+    close = 100 * np.cumprod(1 + 0.01 * NOISE[:, 0])
+    opening = close * (1 + 0.001 * NOISE[:, 1])
+    high, low = np.maximum(opening, close) * 1.003, np.minimum(opening, close) * 0.997
+    bars = pd.DataFrame({"q": opening, "w": high, "e": low, "r": close}, DAYS)
+    with pytest.raises(InputError, match=r"data.column=2 or data.column=5"):
+        load_market(bars)
+    np.testing.assert_array_equal(load_market(bars, column=5).prices[:, 0], close)
+
+
+def test_a_volume_under_an_unknown_label_is_no_asset_but_a_wild_price_is():
+    price, volume = (
+        100 * np.cumprod(1 + 0.01 * NOISE[:, 0]),
+        np.round(1e6 * np.exp(NOISE[:, 1] / 3)),
+    )
+    table = pd.DataFrame({"Závěr": price, "Objem": volume}, DAYS)
+    with pytest.raises(InputError, match=r"'Objem' moves like a volume.*data.column"):
+        load_market(table)
+    assert load_market(table, column="Závěr").assets == ("Závěr",)
+    coin = np.round(1e6 * np.exp(np.cumsum(NOISE[:, 1] / 3)))
+    assert load_market(table.assign(Objem=coin)).assets == ("Závěr", "Objem")
+
+
+def test_an_adjustment_factor_of_unknown_meaning_is_shown(read):
+    market = read(wide("100,1", "99,1.01", "101,1.01", header="date,close,adj_factor"))
+    assert warned(market, "'adj_factor' was not applied")
 
 
 @pytest.mark.parametrize("seed", range(20))
