@@ -49,6 +49,8 @@ def run_command(name: str, task: Callable[[DictConfig], Any]) -> None:
             check_shared_keys(plain(config))
             with chdir(start if Path(start).is_dir() else "."):
                 return task(config)
+        except BrokenPipeError:  # or Hydra would report a failed job
+            _leave_quietly()
         except InputError as error:
             if hydra_config.mode != RunMode.MULTIRUN:
                 fail(str(error))
@@ -63,9 +65,8 @@ def run_command(name: str, task: Callable[[DictConfig], Any]) -> None:
             hydra.main(f"pkg://{CONFIG_MODULE}", name, version_base="1.3")(job)()
     except (InputError, HydraException, OmegaConfBaseException) as error:
         fail(_explain(error, name))
-    except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        sys.exit(141)
+    except BrokenPipeError:
+        _leave_quietly()
     except KeyboardInterrupt as stop:
         print(str(stop) or "Interrupted.", file=sys.stderr)
         sys.exit(getattr(stop, "exit_status", 130))
@@ -75,6 +76,12 @@ def fail(message: str) -> NoReturn:
     """End the command on a user's mistake."""
     print(f"error: {message}", file=sys.stderr)
     sys.exit(2)
+
+
+def _leave_quietly() -> NoReturn:
+    """End the command when its reader, such as `head`, has seen enough."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    sys.exit(141)
 
 
 def quoted(text: str) -> str:
@@ -100,16 +107,19 @@ def _refuse_added_keys(command: str) -> None:
 
 
 def _quote_plain_value(argument: str) -> str:
-    """Let a path hold brackets, accents or signs, which Hydra's grammar would want quoted."""
+    """Let a path or a name hold brackets, accents or signs, which Hydra would want quoted."""
     key, _, value = argument.partition("=")
+    if re.fullmatch(r"data\.(assets|missing)|tickers", key) and not re.search(r"""['"{]""", value):
+        return f"{key}=" + re.sub(r"[^][,]+", lambda item: _name(item[0].strip()), value)
     is_path = re.fullmatch(
         r"data\.(path|signals|risk_free|membership)|run|run_dir|out|holdings|hydra\.sweep\.dir", key
     )
+    is_name = re.fullmatch(r"data\.(\w*column|sheet)", key) and _name(value) != value
     if argument == "data=null":  # the null market, not YAML's nothing
         return "data='null'"
     is_sweep = bool({"-m", "--multirun"} & set(sys.argv))
     if (
-        not is_path
+        not (is_path or is_name)
         or ("," in value and is_sweep and key not in ("run_dir", "hydra.sweep.dir"))
         or value in ("", "null")
         or value[0] in "'\""
@@ -118,6 +128,10 @@ def _quote_plain_value(argument: str) -> str:
     ):
         return argument
     return f"{key}={quoted(value)}"
+
+
+def _name(text: str) -> str:
+    return text if re.fullmatch(r"[\w.+-]*", text, re.ASCII) else quoted(text)
 
 
 def _explain(error: BaseException, command: str) -> str:

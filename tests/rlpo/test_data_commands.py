@@ -1,6 +1,7 @@
 """describe, download and allocate, run in this process."""
 
 import importlib
+import subprocess
 import sys
 import types
 
@@ -60,6 +61,22 @@ def test_describe_shows_the_reading_and_writes_returns_that_read_back(command):
     back = load_market("returns.csv")
     assert back.assets == tuple(NAMES)
     np.testing.assert_array_equal(back.returns, (holed / holed.ffill().shift() - 1)[1:])
+
+
+def test_names_with_accents_and_signs_need_no_quotes_of_their_own(command):
+    PRICES.set_axis(["^GSPC", "Nestlé (CHF)", "EURUSD=X", "S&P"], axis=1).to_csv("named.csv")
+    printed = command("describe", "data.path=named.csv", "data.assets=[^GSPC, S&P,EURUSD=X]")
+    assert "3 assets" in printed and "Nestlé" not in printed
+    printed = command("describe", "data.path=named.csv", "data.column=Nestlé (CHF)")
+    assert "Nestlé (CHF)" in printed.splitlines()[3]
+
+
+def test_a_reader_that_has_left_is_no_error(prices_file):
+    describe = [sys.executable, "-u", "-m", "rlpo.describe", f"data.path={prices_file}"]
+    with subprocess.Popen(describe, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert process.stderr.read() == b""
+    assert process.returncode == 141
 
 
 def test_no_command_overwrites_its_input(command):
