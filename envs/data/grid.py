@@ -80,11 +80,20 @@ def _sheets(content: bytes, wanted: str | None) -> Iterator[Grid]:
         if wanted is not None and wanted not in book.sheet_names:
             raise InputError(f"data.sheet={wanted} is no sheet. Use {some(book.sheet_names, 20)}.")
         for name in book.sheet_names if wanted is None else [wanted]:
-            rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            rows = _unmerged(book.get_sheet_by_name(name))
             cells = pa.array([[_text(cell) for cell in row] for row in rows], ROWS)
             yield Grid(cells, sheet=name if book.sheet_names[1:] else "")
     except (CalamineError, zipfile.BadZipFile) as error:
         raise InputError(f"The workbook cannot be read ({error}). Save it again.") from error
+
+
+def _unmerged(sheet: Any) -> list[list[Any]]:
+    """A sheet's rows. A name or a date that is merged down a column holds for each of its rows."""
+    rows: list[list[Any]] = sheet.to_python(skip_empty_area=False)
+    for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+        for row in rows[top + 1 : bottom + 1] if left == right else ():
+            row[left : left + 1] = rows[top][left : left + 1]
+    return rows
 
 
 def _refuse_vast_sheets(content: bytes) -> None:

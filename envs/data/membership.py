@@ -14,7 +14,7 @@ from rlpo.envs.data.asof import known_at, match_names
 from rlpo.envs.data.dates import Stamps, parse_dates
 from rlpo.envs.data.frames import calendar_days, join, to_frame
 from rlpo.envs.data.layout import Layout, checked_dates, layouts
-from rlpo.envs.data.numerals import as_text
+from rlpo.envs.data.numerals import as_text, matches
 from rlpo.envs.data.reading import Reading, check_limit, some
 from rlpo.envs.data.records import records
 from rlpo.envs.data.table import Table
@@ -53,8 +53,11 @@ def _spells(table: Table, days: pd.DatetimeIndex, market: Market) -> pd.DataFram
     roles = [table.role(j) for j in range(table.width)]
     if "start" in roles:
         start, end = roles.index("start"), roles.index("end") if "end" in roles else None
-        rest = [j for j in range(table.width) if j not in (start, end)]
-        named = [j for j in rest if roles[j] == "asset"] or rest
+        # In a list of changes, 'added' stands above names, or is itself a row's word.
+        has_words = matches(as_text(table.cells(start)), r"\pL").any()
+        if has_words and not parse_dates(table.cells(start)).found.any():
+            return None
+        named = [j for j in range(table.width) if j not in (start, end)]
     elif table.width == 3 and all(_holds_dates(table, j) for j in (1, 2)):
         named, start, end = [0], 1, 2
         if not table.header and not parse_dates(table.cells(1)).found[0]:
@@ -64,7 +67,7 @@ def _spells(table: Table, days: pd.DatetimeIndex, market: Market) -> pd.DataFram
     if not named:
         raise InputError(f"It has no column of assets. {_FORMS}")
     # Of a permanent number, a ticker and a name, the one that the data use.
-    named.sort(key=lambda j: meaning(table.label(j))[1])
+    named.sort(key=lambda j: (roles[j] != "asset", meaning(table.label(j))[1]))
     column = max(named, key=lambda j: len(match_names(table.names(j)[1], market.assets)))
     codes, names = table.names(column)
     first = checked_dates(table, start).values.astype("M8[D]")

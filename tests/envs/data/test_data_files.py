@@ -107,6 +107,12 @@ def test_a_workbook_gives_its_first_table(tmp_path):
         load_market(tmp_path / "p.xlsx", sheet="prices")
 
 
+@pytest.mark.parametrize("keys", [["date", "ticker"], ["ticker", "date"]])
+def test_a_cell_merged_down_a_column_holds_for_each_row(tmp_path, keys):
+    LONG.reorder_levels(keys).sort_index().to_excel(tmp_path / "p.xlsx", merge_cells=True)
+    check(load_market(tmp_path / "p.xlsx"))
+
+
 FRAMES = {
     "wide": PRICES,
     "zoned": PRICES.tz_localize("Asia/Tokyo"),

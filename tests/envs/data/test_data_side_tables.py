@@ -153,6 +153,7 @@ def test_rates_that_start_late_are_shown(load):
         "ticker,start_date,end_date / A,2020-01-01,2024-01-31 / BRK.B,2024-02-01, / A,2024-02-05,",
         "Index members / permno;ticker;from;thru / 1;A;;20240131 / 2;BRK-B;20240201;99991231"
         " / 1;A;20240205;",
+        "gvkey,from,thru,co_tic / 1,,20240131,A / 2,20240201,,BRK.B / 1,20240205,,A",
         "A,2020-01-01,2024-01-31 / BRK-B,2024-02-01, / A,2024-02-05,",
         "date,ticker / 2024-01-02,A / 2024-02-01,BRK-B / 2024-02-05,A / 2024-02-05,BRK-B",
         'date,tickers / 2024-01-02,"A,Z" / 2024-02-01,BRK.B / 2024-02-05,"A, BRK.B"',
@@ -164,6 +165,18 @@ def test_rates_that_start_late_are_shown(load):
 )
 def test_the_forms_of_membership(load, text):
     assert load("membership", text).member.T.tolist() == [[1, 1, 0, 0, 1], [0, 0, 1, 1, 1]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "date,ticker,action / 2024-01-02,A,added / 2024-02-01,BRK-B,added / 2024-02-01,A,removed",
+        "date,added,removed / 2024-01-02,A, / 2024-02-01,BRK-B,A",
+    ],
+)
+def test_a_list_of_changes_is_no_membership(load, text):
+    with pytest.raises(InputError, match="It lists changes"):
+        load("membership", text)
 
 
 def test_unmatched_members_are_shown():
